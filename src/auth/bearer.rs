@@ -1,0 +1,109 @@
+//! Named static tokens.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+
+use http::header::AUTHORIZATION;
+use http::{HeaderName, HeaderValue};
+use jiff::Timestamp;
+use sha2::{Digest, Sha256};
+
+use super::encoding::decode_fingerprint;
+use super::{Carrier, Reason, Rejection, Request, Scheme, Subject, Verdict, Verified};
+use crate::settings::{Material, Secret, Table, Value};
+
+pub const CHALLENGE: HeaderValue = HeaderValue::from_static("Bearer");
+
+struct Bearer {
+    header: Option<HeaderName>,
+    /// By SHA-256 of the token, so the time a lookup takes says nothing about any token.
+    subjects: HashMap<[u8; 32], Subject>,
+}
+
+pub fn load(table: &mut Table) -> Option<Box<dyn Scheme>> {
+    let header = table.get("header").filter(|name| name != AUTHORIZATION);
+    let tokens = table.require("tokens", "{ deploy = { file = \"deploy.token\" } }")?;
+    let mut subjects = HashMap::new();
+    for (name, value) in tokens.entries() {
+        let Some(subject) = Subject::configured(name, &value) else { continue };
+        for digest in value.each(digest_of).unwrap_or_default() {
+            match subjects.entry(digest) {
+                Entry::Vacant(entry) => drop(entry.insert(subject.clone())),
+                Entry::Occupied(entry) if *entry.get() == subject => {}
+                Entry::Occupied(entry) => value
+                    .error(format!("is the same token as `{}`; give each its own", entry.get())),
+            }
+        }
+    }
+    Some(Box::new(Bearer { header, subjects }))
+}
+
+fn digest_of(value: &Value) -> Option<[u8; 32]> {
+    if value.has("sha256") {
+        let digest: Material = value.table()?.get("sha256")?;
+        let digest = str::from_utf8(digest.expose()).ok().and_then(decode_fingerprint);
+        return digest
+            .and_then(|digest| digest.try_into().ok())
+            .or_else(|| value.fail("write the token's SHA-256 as 64 hex digits"));
+    }
+    let token: Secret = value.parse()?;
+    let token = token.expose();
+    if token.trim_ascii() != token || HeaderValue::from_bytes(token).is_err() {
+        return value.fail("no header can carry it; remove line breaks and spaces at its ends");
+    }
+    Some(Sha256::digest(token).into())
+}
+
+/// Where a request has an `Authorization: Bearer` token.
+pub fn locate(request: &Request) -> Option<Carrier> {
+    request.authorization("Bearer").map(|_| Carrier::Header(AUTHORIZATION))
+}
+
+/// The `Authorization: Bearer` token.
+pub fn token<'a>(request: &Request<'a>) -> Result<&'a [u8], Rejection> {
+    let token = request.authorization("Bearer").unwrap_or_default();
+    // An upstream that follows RFC 6750 may prefer this parameter, which nobody has verified.
+    let differs =
+        |other: &str| !percent_encoding::percent_decode_str(other).eq(token.iter().copied());
+    if request.parameters("access_token").any(differs) {
+        return Err(Reason::Ambiguous.because("the query has another token in `access_token`"));
+    }
+    Ok(token)
+}
+
+impl Scheme for Bearer {
+    fn locate(&self, request: &Request) -> Option<Carrier> {
+        match &self.header {
+            Some(name) => request.headers.get(name).map(|_| Carrier::Header(name.clone())),
+            None => locate(request),
+        }
+    }
+
+    fn verify(&self, request: &Request, _now: Timestamp) -> Result<Verdict, Rejection> {
+        let token = match &self.header {
+            Some(name) => request.single(name)?.unwrap_or_default().as_bytes(),
+            None => token(request)?,
+        };
+        if token.is_empty() {
+            return Err(Reason::Unreadable.because("the token is empty"));
+        }
+        match self.subjects.get(&<[u8; 32]>::from(Sha256::digest(token))) {
+            Some(subject) => {
+                Ok(Verified { subject: Some(subject.clone()), ..Verified::default() }.into())
+            }
+            None => Err(Reason::UnknownKey.because("the token is not one of the source's")),
+        }
+    }
+
+    fn challenge(&self) -> Option<HeaderValue> {
+        self.header.is_none().then_some(CHALLENGE)
+    }
+
+    fn credential_header(&self) -> Option<&HeaderName> {
+        self.header.as_ref()
+    }
+
+    fn may_name(&self, subject: &str) -> bool {
+        self.subjects.values().any(|known| known.as_str() == subject)
+    }
+}

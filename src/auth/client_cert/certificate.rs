@@ -1,0 +1,53 @@
+//! A certificate whose key the client has proved, read once per connection.
+
+use jiff::Timestamp;
+use parking_lot::Mutex;
+use rustls::pki_types::CertificateDer;
+use sha1::Sha1;
+use sha2::{Digest, Sha256};
+
+use crate::auth::{Reason, Rejection, Subject};
+
+pub struct ClientCertificate {
+    pub(super) leaf: CertificateDer<'static>,
+    pub(super) intermediates: Vec<CertificateDer<'static>>,
+    pub(super) sha1: [u8; 20],
+    pub(super) sha256: [u8; 32],
+    pub(super) common_name: Option<Subject>,
+    not_before: i64,
+    not_after: i64,
+    /// The set of CAs that last vouched for the chain, and when.
+    pub(super) vouched: Mutex<Option<([u8; 32], i64)>>,
+}
+
+impl ClientCertificate {
+    pub fn new(chain: &[CertificateDer<'static>]) -> Option<Self> {
+        let (leaf, intermediates) = chain.split_first()?;
+        let (_, parsed) = x509_parser::parse_x509_certificate(leaf).ok()?;
+        let common_name = match parsed.subject().iter_common_name().collect::<Vec<_>>()[..] {
+            [only] => only.as_str().ok().and_then(Subject::new),
+            _ => None,
+        };
+        Some(Self {
+            leaf: leaf.clone(),
+            intermediates: intermediates.to_vec(),
+            sha1: Sha1::digest(leaf).into(),
+            sha256: Sha256::digest(leaf).into(),
+            common_name,
+            not_before: parsed.validity().not_before.timestamp(),
+            not_after: parsed.validity().not_after.timestamp(),
+            vouched: Mutex::new(None),
+        })
+    }
+
+    pub(super) fn check_validity(&self, now: Timestamp) -> Result<(), Rejection> {
+        let refuse = |reason: Reason, what: &str| {
+            Err(reason.because(format!("certificate {} {what}", hex::encode(self.sha1))))
+        };
+        match now.as_second() {
+            now if now < self.not_before => refuse(Reason::NotYetValid, "is not valid yet"),
+            now if now > self.not_after => refuse(Reason::Expired, "has expired"),
+            _ => Ok(()),
+        }
+    }
+}

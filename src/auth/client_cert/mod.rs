@@ -1,0 +1,180 @@
+//! Client certificates, from the gateway's own handshake or from a trusted proxy's header.
+
+mod authority;
+mod certificate;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use http::HeaderName;
+use jiff::Timestamp;
+use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
+
+use self::authority::Authorities;
+pub use self::certificate::ClientCertificate;
+use super::encoding::decode_fingerprint;
+use super::{Carrier, Reason, Rejection, Request, Scheme, Subject, Verdict, Verified};
+use crate::settings::{List, Secret, Table, Value};
+
+const SSL_CLIENT_SHA1: HeaderName = HeaderName::from_static("x-ssl-client-sha1");
+const PROXY_SECRET: HeaderName = HeaderName::from_static("x-proxy-secret");
+
+struct ClientCert {
+    /// By SHA-1 or SHA-256 fingerprint.
+    pinned: HashMap<Vec<u8>, Subject>,
+    authorities: Option<Arc<Authorities>>,
+    name_by_fingerprint: bool,
+    any_certificate: bool,
+    /// Digests of the accepted `X-Proxy-Secret` values.
+    proxy_secrets: Vec<[u8; 32]>,
+    trust_header: bool,
+}
+
+pub fn load(table: &mut Table) -> Option<Box<dyn Scheme>> {
+    let secrets: List<Secret> = table.get("proxy_secret").unwrap_or_default();
+    let naming = [("common-name", false), ("fingerprint", true)];
+    let source = ClientCert {
+        pinned: table.value("fingerprints").map(|value| load_pins(&value)).unwrap_or_default(),
+        authorities: table.get("ca").map(Arc::new),
+        name_by_fingerprint: table.value("subject").and_then(|value| value.choice(&naming))
+            == Some(true),
+        any_certificate: table.flag("any_certificate"),
+        proxy_secrets: secrets
+            .0
+            .iter()
+            .map(|secret| Sha256::digest(secret.expose()).into())
+            .collect(),
+        trust_header: table.flag("trust_header"),
+    };
+    let names_a_way =
+        ["fingerprints", "ca", "proxy_secret"].iter().any(|key| table.itself().has(key));
+    if !(names_a_way || source.any_certificate || source.trust_header) {
+        return table.itself().fail(
+            "accepts no certificate; add `fingerprints`, `ca`, `any_certificate`, `proxy_secret` \
+             or `trust_header`",
+        );
+    }
+    Some(Box::new(source))
+}
+
+fn load_pins(value: &Value) -> HashMap<Vec<u8>, Subject> {
+    let mut pinned = HashMap::new();
+    for (name, value) in value.entries() {
+        let fingerprints = value.each(|item| {
+            // `openssl x509 -fingerprint` prints a label first.
+            let digits = item.string()?.rsplit('=').next().and_then(decode_fingerprint);
+            let fingerprint = digits.filter(|bytes| matches!(bytes.len(), 20 | 32));
+            fingerprint.or_else(|| item.fail("write the certificate's SHA-1 or SHA-256 in hex"))
+        });
+        let Some(subject) = Subject::configured(name, &value) else { continue };
+        for fingerprint in fingerprints.unwrap_or_default() {
+            if let Some(other) =
+                pinned.insert(fingerprint, subject.clone()).filter(|other| *other != subject)
+            {
+                value.error(format!("is the same certificate as `{other}`; keep one name"));
+            }
+        }
+    }
+    pinned
+}
+
+impl Scheme for ClientCert {
+    fn locate(&self, request: &Request) -> Option<Carrier> {
+        let from_handshake = request.certificate.is_some() && self.wants_certificate();
+        (from_handshake || self.believes_header(request)).then_some(Carrier::Connection)
+    }
+
+    fn verify(&self, request: &Request, now: Timestamp) -> Result<Verdict, Rejection> {
+        match request.certificate.filter(|_| !self.believes_header(request)) {
+            Some(certificate) => self.verify_handshake(certificate, now),
+            None => self.verify_header(request).map(Verdict::from),
+        }
+    }
+
+    fn may_name(&self, subject: &str) -> bool {
+        let only_pins =
+            !self.pinned.is_empty() && self.authorities.is_none() && !self.any_certificate;
+        !only_pins || self.pinned.values().any(|known| known.as_str() == subject)
+    }
+
+    fn relies_on_trusted_proxies(&self) -> bool {
+        self.trust_header
+    }
+
+    fn wants_certificate(&self) -> bool {
+        !self.pinned.is_empty() || self.authorities.is_some() || self.any_certificate
+    }
+}
+
+impl ClientCert {
+    /// Whether the request has a fingerprint header from a sender that may vouch for one.
+    fn believes_header(&self, request: &Request) -> bool {
+        let opted_in = self.trust_header || !self.proxy_secrets.is_empty();
+        let knows_secret = || {
+            let Ok(Some(sent)) = request.single(&PROXY_SECRET) else { return false };
+            let sent = Sha256::digest(sent);
+            self.proxy_secrets.iter().any(|secret| secret.ct_eq(&sent).into())
+        };
+        opted_in
+            && request.headers.get_all(SSL_CLIENT_SHA1).iter().any(|value| !value.is_empty())
+            && (!self.trust_header || request.from_trusted_proxy)
+            && (self.proxy_secrets.is_empty() || knows_secret())
+    }
+
+    fn verify_header(&self, request: &Request) -> Result<Verified, Rejection> {
+        let sha1 = request.single(&SSL_CLIENT_SHA1)?.and_then(decode_fingerprint);
+        let sha1: [u8; 20] = sha1
+            .and_then(|bytes| bytes.try_into().ok())
+            .ok_or(Reason::Unreadable.because("X-SSL-Client-SHA1 is not 40 hex digits"))?;
+        match self.pinned.get(&sha1[..]) {
+            Some(subject) => Ok(verified(Some(subject.clone()), &sha1)),
+            // A source that lists no certificates of its own leaves the choice to the proxy.
+            None if self.any_certificate || !self.wants_certificate() => Ok(verified(None, &sha1)),
+            None => Err(not_accepted(&sha1)),
+        }
+    }
+
+    fn verify_handshake(
+        &self,
+        certificate: &Arc<ClientCertificate>,
+        now: Timestamp,
+    ) -> Result<Verdict, Rejection> {
+        certificate.check_validity(now)?;
+        let sha1 = certificate.sha1;
+        let pin = self.pinned.get(&certificate.sha256[..]).or_else(|| self.pinned.get(&sha1[..]));
+        if let Some(subject) = pin {
+            return Ok(verified(Some(subject.clone()), &sha1).into());
+        }
+        let Some(authorities) = self.authorities.clone() else {
+            return match self.any_certificate {
+                true => Ok(verified(None, &sha1).into()),
+                false => Err(not_accepted(&sha1)),
+            };
+        };
+
+        // Only a CA's word makes the name in a certificate worth reading.
+        let name = certificate.common_name.clone().filter(|_| !self.name_by_fingerprint);
+        if authorities.recently_vouched_for(certificate, now) {
+            return Ok(verified(name, &sha1).into());
+        }
+        let (certificate, any_certificate) = (certificate.clone(), self.any_certificate);
+        Ok(Verdict::Costly(Box::new(move || match authorities.vouch_for(&certificate, now) {
+            Ok(()) => Ok(verified(name, &sha1)),
+            Err(_) if any_certificate => Ok(verified(None, &sha1)),
+            Err(rejection) => Err(rejection),
+        })))
+    }
+}
+
+/// A certificate with no other name goes by its fingerprint.
+fn verified(name: Option<Subject>, sha1: &[u8; 20]) -> Verified {
+    let fingerprint = Subject::new(&hex::encode(sha1));
+    let asserted = fingerprint.iter().map(|hex| (SSL_CLIENT_SHA1, hex.header().clone())).collect();
+    Verified { subject: name.or(fingerprint), asserted, ..Verified::default() }
+}
+
+fn not_accepted(sha1: &[u8; 20]) -> Rejection {
+    Reason::UnknownKey
+        .because(format!("certificate {} is not in `fingerprints`", hex::encode(sha1)))
+}

@@ -1,0 +1,122 @@
+//! `exchange-crypto`: DSA or RSA over the method and four headers.
+
+use std::time::Duration;
+
+use http::HeaderValue;
+use http::header::{AUTHORIZATION, CONTENT_TYPE, DATE};
+use jiff::Timestamp;
+
+use super::date::Date;
+use super::key_file::PublicKey;
+use super::{
+    CONTENT_MD5, Freshness, MESSAGE_ID, Nodes, check_content_type, content_md5, coverage,
+    is_media_type,
+};
+use crate::auth::checks::check_skew;
+use crate::auth::{Carrier, Nonce, Reason, Rejection, Request, Scheme, Verdict, Verified};
+use crate::settings::{Table, Value};
+
+const PROVIDER: &str = "exchange-crypto";
+
+struct Crypto {
+    nodes: Nodes<PublicKey>,
+    freshness: Freshness,
+    require_content_md5: bool,
+}
+
+pub fn load(table: &mut Table) -> Option<Box<dyn Scheme>> {
+    let freshness = Freshness::load(table);
+    let require_content_md5 = table.flag("require_content_md5");
+    let keys = table.require("keys", "{ north = { file = \"north.public\" } }")?;
+    let nodes = Nodes::load(&keys, |value| value.each(Value::parse));
+    Some(Box::new(Crypto { nodes, freshness, require_content_md5 }))
+}
+
+fn signed_string(request: &Request) -> Result<String, Rejection> {
+    Ok(super::signed_string(&[
+        Some(request.method.as_str()),
+        request.single(&CONTENT_MD5)?,
+        request.single(&CONTENT_TYPE)?,
+        request.single(&DATE)?,
+        request.single(&MESSAGE_ID)?,
+    ]))
+}
+
+fn message_id<'a>(request: &Request<'a>) -> Result<&'a str, Rejection> {
+    let id = request.single(&MESSAGE_ID)?.ok_or(Reason::Policy.because("Message-Id is missing"))?;
+    // Were it the last line of a request that had no Message-Id, it would follow these lines.
+    let could_be_moved = request.single(&DATE)?.is_none()
+        && (Date::parse(id).is_some()
+            || request.single(&CONTENT_TYPE)?.is_none()
+                && (is_media_type(id) || content_md5::parse(id).is_some()));
+    match could_be_moved {
+        true => Err(Reason::Policy.because("Message-Id could be the value of an absent header")),
+        false => Ok(id),
+    }
+}
+
+impl Scheme for Crypto {
+    fn locate(&self, request: &Request) -> Option<Carrier> {
+        request.authorization(PROVIDER).map(|_| Carrier::Header(AUTHORIZATION))
+    }
+
+    fn verify(&self, request: &Request, now: Timestamp) -> Result<Verdict, Rejection> {
+        let (node, signature) =
+            self.nodes.resolve(request.authorization(PROVIDER).unwrap_or_default())?;
+        let text = signed_string(request)?;
+
+        // No text fits two of digest, media type and date, and the last line is always the
+        // Message-Id. So no value can be moved to another header under the same signature.
+        let message_id = message_id(request)?.to_owned();
+        let signed_at = self.check_date(request.single(&DATE)?, now)?;
+        check_content_type(request.single(&CONTENT_TYPE)?)?;
+        let body =
+            content_md5::check(request, request.single(&CONTENT_MD5)?, self.require_content_md5)?;
+
+        let costly = node.keys.iter().any(|key| matches!(key, PublicKey::Dsa(_)));
+        let check = move || {
+            let key = node.keys.iter().find(|key| key.verify(text.as_bytes(), &signature));
+            let key = key.ok_or_else(|| {
+                Reason::BadSignature
+                    .because(format!("the signature is not that of `{}`", node.subject))
+            })?;
+            Ok(Verified {
+                subject: Some(node.subject.clone()),
+                coverage: coverage(),
+                body,
+                nonce: Some(Nonce::new(key.fingerprint(), message_id.as_bytes(), signed_at)),
+                ..Verified::default()
+            })
+        };
+        if costly { Ok(Verdict::Costly(Box::new(check))) } else { check().map(Verdict::from) }
+    }
+
+    fn challenge(&self) -> Option<HeaderValue> {
+        Some(HeaderValue::from_static(PROVIDER))
+    }
+
+    fn replay_window(&self) -> Duration {
+        let (Freshness::Within(window) | Freshness::Unchecked(window)) = self.freshness;
+        window
+    }
+
+    fn may_name(&self, subject: &str) -> bool {
+        self.nodes.0.contains_key(subject)
+    }
+}
+
+impl Crypto {
+    /// Answers the time from which the request must be remembered.
+    fn check_date(&self, date: Option<&str>, now: Timestamp) -> Result<i64, Rejection> {
+        let unreadable = Reason::Policy.because("Date is in none of the three known spellings");
+        let signed_at =
+            date.map(|text| Date::parse(text).and_then(|date| date.exact()).ok_or(unreadable));
+        match (self.freshness, signed_at.transpose()?) {
+            (Freshness::Unchecked(_), _) => Ok(now.as_second()),
+            (Freshness::Within(_), None) => Err(Reason::Policy.because("Date is missing")),
+            (Freshness::Within(skew), Some(signed_at)) => {
+                check_skew("Date", signed_at, now, skew.as_secs()).map(|()| signed_at)
+            }
+        }
+    }
+}

@@ -1,0 +1,180 @@
+//! `exchange-keyczar`: the legacy DSA signatures of baltrad-db and BaltradDex.
+
+use std::time::Duration;
+
+use http::header::{AUTHORIZATION, CONTENT_TYPE, DATE};
+use http::{HeaderName, HeaderValue};
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
+use rsa::pkcs8::der::asn1::UintRef;
+use rsa::pkcs8::der::{self, Decode, Reader, SliceReader};
+use sha1::{Digest, Sha1};
+
+use super::date::Date;
+use super::key_set::{self, Version};
+use super::{
+    CONTENT_MD5, Freshness, Nodes, check_content_type, content_md5, coverage, signed_string,
+};
+use crate::auth::checks::check_skew;
+use crate::auth::{Carrier, Nonce, Origin, Reason, Rejection, Request, Scheme, Verdict, Verified};
+use crate::settings::Table;
+
+const PROVIDER: &str = "exchange-keyczar";
+const NODE_NAME: HeaderName = HeaderName::from_static("node-name");
+/// No local time is further from UTC.
+const FURTHEST_ZONE: Duration = Duration::from_secs(14 * 3600);
+
+struct Keyczar {
+    nodes: Nodes<Version>,
+    freshness: Freshness,
+    timezone: Option<TimeZone>,
+    require_content_md5: bool,
+}
+
+struct Signature {
+    key_hash: [u8; 4],
+    r: Vec<u8>,
+    s: Vec<u8>,
+}
+
+pub fn load(table: &mut Table) -> Option<Box<dyn Scheme>> {
+    let freshness = Freshness::load(table);
+    let timezone = table.value("timezone").and_then(|value| {
+        let zone = TimeZone::get(value.string()?).ok();
+        zone.or_else(|| value.fail("write an installed zone's name, such as \"Europe/Stockholm\""))
+    });
+    let require_content_md5 = table.flag("require_content_md5");
+    let keys = table.require("keys", "{ north = { dir = \"north.pub\" } }")?;
+    let nodes = Nodes::load(&keys, key_set::load);
+    Some(Box::new(Keyczar { nodes, freshness, timezone, require_content_md5 }))
+}
+
+/// DEX senders write no scheme word; `Node-Name` marks their requests.
+fn credential<'a>(request: &Request<'a>) -> Option<&'a [u8]> {
+    request.authorization(PROVIDER).or_else(|| {
+        let bare = request.headers.get(AUTHORIZATION)?.as_bytes();
+        let is_dex = request.headers.contains_key(NODE_NAME) && bare.contains(&b':');
+        (is_dex && !bare.contains(&b' ')).then_some(bare)
+    })
+}
+
+/// The URLs that a sender may have been configured with: a default port can be written out.
+fn urls(request: &Request) -> Vec<String> {
+    let Origin { https, host, port, prefix } = request.origin;
+    let url = |port: &str| {
+        format!("{}://{host}{port}{prefix}{}", request.origin.scheme(), request.target)
+    };
+    let bare = (port == Origin::default_port(https)).then(|| url(""));
+    bare.into_iter().chain([url(&format!(":{port}"))]).collect()
+}
+
+/// What real senders sign, then what the protocol's document says.
+fn signed_strings(request: &Request) -> Result<Vec<String>, Rejection> {
+    let method = Some(request.method.as_str());
+    let (md5, kind) = (request.single(&CONTENT_MD5)?, request.single(&CONTENT_TYPE)?);
+    let date = request.single(&DATE)?;
+    let real = |url: &String| signed_string(&[method, Some(url), kind, md5, date]);
+    let mut strings: Vec<String> = urls(request).iter().map(real).collect();
+    let mut documented = |path: &str| {
+        let path = [request.origin.prefix, path].concat();
+        strings.push(signed_string(&[method, Some(&path), md5, kind, date]));
+    };
+    documented(request.target);
+    // The document's "query path" is also read as the path alone.
+    if request.query().is_some() {
+        documented(request.path());
+    }
+    Ok(strings)
+}
+
+impl Scheme for Keyczar {
+    fn locate(&self, request: &Request) -> Option<Carrier> {
+        credential(request).map(|_| Carrier::Header(AUTHORIZATION))
+    }
+
+    fn verify(&self, request: &Request, now: Timestamp) -> Result<Verdict, Rejection> {
+        let (node, signature) = self.nodes.resolve(credential(request).unwrap_or_default())?;
+        let signature = Signature::parse(&signature)
+            .ok_or(Reason::Unreadable.because("the signature is not in Keyczar's format"))?;
+        if !node.keys.iter().any(|version| version.hash == signature.key_hash) {
+            let detail =
+                format!("no key version of `{}` has the signature's key hash", node.subject);
+            return Err(Reason::UnknownKey.because(detail));
+        }
+        let strings = signed_strings(request)?;
+        let signed_at = self.check_date(request.single(&DATE)?, now)?;
+        check_content_type(request.single(&CONTENT_TYPE)?)?;
+        let digest =
+            request.single(&CONTENT_MD5)?.filter(|value| !content_md5::is_encoded_url(value));
+        let body = content_md5::check(request, digest, self.require_content_md5)?;
+
+        Ok(Verdict::Costly(Box::new(move || {
+            let signed_it =
+                |version: &&Version| strings.iter().any(|text| signature.is_by(version, text));
+            let version = node.keys.iter().find(signed_it).ok_or_else(|| {
+                Reason::BadSignature
+                    .because(format!("the signature is not that of `{}`", node.subject))
+            })?;
+            // Two files sent in one second share a signed string, but never an `r`; and unlike
+            // the header's text, `r` has only one spelling.
+            Ok(Verified {
+                subject: Some(node.subject.clone()),
+                coverage: coverage(),
+                body,
+                nonce: Some(Nonce::new(&version.key.fingerprint, &signature.r, signed_at)),
+                ..Verified::default()
+            })
+        })))
+    }
+
+    fn challenge(&self) -> Option<HeaderValue> {
+        Some(HeaderValue::from_static(PROVIDER))
+    }
+
+    fn replay_window(&self) -> Duration {
+        match self.freshness {
+            Freshness::Within(skew) => skew + FURTHEST_ZONE,
+            Freshness::Unchecked(window) => window,
+        }
+    }
+
+    fn may_name(&self, subject: &str) -> bool {
+        self.nodes.0.contains_key(subject)
+    }
+}
+
+impl Keyczar {
+    /// Answers the time from which the request must be remembered.
+    fn check_date(&self, date: Option<&str>, now: Timestamp) -> Result<i64, Rejection> {
+        let date = date.and_then(Date::parse);
+        let date = date.ok_or(Reason::Policy.because("Date is missing or in no known spelling"))?;
+        let Freshness::Within(skew) = self.freshness else { return Ok(now.as_second()) };
+        let in_zone = self
+            .timezone
+            .as_ref()
+            .and_then(|zone| date.in_zone(zone).min_by_key(|time| time.abs_diff(now.as_second())));
+        match date.exact().or(in_zone) {
+            Some(time) => check_skew("Date", time, now, skew.as_secs())?,
+            None => check_skew("Date", date.as_if_utc(), now, (skew + FURTHEST_ZONE).as_secs())?,
+        }
+        // The same for every source, whatever zone it assumes.
+        Ok(date.exact().unwrap_or(date.as_if_utc()))
+    }
+}
+
+impl Signature {
+    /// A zero byte, the key hash, then `r` and `s` in DER. Bytes after those are tolerated.
+    fn parse<'a>(bytes: &'a [u8]) -> Option<Self> {
+        let (key_hash, der) = bytes.strip_prefix(&[0])?.split_first_chunk()?;
+        let pair = |reader: &mut SliceReader<'a>| {
+            Ok::<_, der::Error>((UintRef::decode(reader)?, UintRef::decode(reader)?))
+        };
+        let (r, s) = SliceReader::new(der).ok()?.sequence(pair).ok()?;
+        Some(Self { key_hash: *key_hash, r: r.as_bytes().to_vec(), s: s.as_bytes().to_vec() })
+    }
+
+    fn is_by(&self, version: &Version, text: &str) -> bool {
+        let digest = || Sha1::new().chain_update(text).chain_update([0]).finalize();
+        version.hash == self.key_hash && version.key.verify(&digest(), &self.r, &self.s)
+    }
+}

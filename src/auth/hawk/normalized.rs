@@ -1,0 +1,90 @@
+//! The string that a Hawk MAC covers.
+
+use std::fmt::Write;
+
+use super::header::Attributes;
+use crate::auth::Request;
+
+#[derive(Clone, Copy)]
+pub enum Kind {
+    Header,
+    Bewit,
+    Response,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Artifacts<'a> {
+    pub ts: &'a str,
+    pub nonce: &'a str,
+    pub method: &'a str,
+    pub prefix: &'a str,
+    pub target: &'a str,
+    pub host: &'a str,
+    pub port: u16,
+    pub hash: Option<&'a str>,
+    pub ext: Option<&'a str>,
+    pub app: Option<&'a str>,
+    pub dlg: Option<&'a str>,
+}
+
+impl<'a> Artifacts<'a> {
+    pub fn of(request: &Request<'a>, attributes: &Attributes<'a>) -> Self {
+        let Attributes { ts, nonce, hash, ext, app, dlg, .. } = *attributes;
+        Self { ts, nonce, hash, ext, app, dlg, ..Self::addressed(request) }
+    }
+
+    /// The parts that come from the request line and `Host`.
+    pub fn addressed(request: &Request<'a>) -> Self {
+        Self {
+            method: request.method.as_str(),
+            prefix: request.origin.prefix,
+            target: request.target,
+            host: request.origin.host,
+            port: request.origin.port,
+            ..Self::default()
+        }
+    }
+
+    /// The spellings of this same request that real clients sign: mohawk drops a `?` that
+    /// nothing follows, and both it and npm drop the brackets of an IPv6 address.
+    pub fn readings(self) -> impl Iterator<Item = Self> {
+        let bare_target = self.target.strip_suffix('?').filter(|path| !path.contains('?'));
+        let bare_host = self.host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
+        [Some(self.target), bare_target].into_iter().flatten().flat_map(move |target| {
+            let hosts = [Some(self.host), bare_host].into_iter().flatten();
+            hosts.map(move |host| Self { target, host, ..self })
+        })
+    }
+
+    pub fn normalized(&self, kind: Kind) -> String {
+        let mut text = self.before_hash(kind);
+        text.push_str(self.hash.unwrap_or_default());
+        text.push('\n');
+        self.push_after_hash(&mut text);
+        text
+    }
+
+    pub fn before_hash(&self, kind: Kind) -> String {
+        let mut text = String::with_capacity(160 + self.target.len());
+        text.push_str(match kind {
+            Kind::Header => "hawk.1.header\n",
+            Kind::Bewit => "hawk.1.bewit\n",
+            Kind::Response => "hawk.1.response\n",
+        });
+        text.extend([self.ts, "\n", self.nonce, "\n", self.method, "\n"]);
+        text.extend([self.prefix, self.target, "\n"]);
+        text.extend(self.host.chars().map(|letter| letter.to_ascii_lowercase()));
+        let _ = writeln!(text, "\n{}", self.port);
+        text
+    }
+
+    pub fn push_after_hash(&self, text: &mut String) {
+        if let Some(ext) = self.ext {
+            text.push_str(&ext.replace('\\', "\\\\").replace('\n', "\\n"));
+        }
+        text.push('\n');
+        if let Some(app) = self.app {
+            text.extend([app, "\n", self.dlg.unwrap_or_default(), "\n"]);
+        }
+    }
+}

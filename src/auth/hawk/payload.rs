@@ -1,0 +1,54 @@
+//! Hawk's payload hash.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use sha2::digest::DynDigest;
+
+use crate::auth::mac::Hash;
+use crate::auth::{BodyCheck, Reason, Rejection};
+
+pub struct PayloadHash(Box<dyn DynDigest + Send + Sync>);
+
+impl PayloadHash {
+    pub fn new(hash: Hash, content_type: &[u8]) -> Self {
+        let media_type = content_type.split(|&byte| byte == b';').next().unwrap_or_default();
+        let mut digest = hash.start();
+        digest.update(b"hawk.1.payload\n");
+        digest.update(&media_type.trim_ascii().to_ascii_lowercase());
+        digest.update(b"\n");
+        Self(digest)
+    }
+
+    pub fn update(&mut self, chunk: &[u8]) {
+        self.0.update(chunk);
+    }
+
+    pub fn finish(mut self) -> String {
+        self.0.update(b"\n");
+        STANDARD.encode(self.0.finalize())
+    }
+}
+
+pub fn check(hash: Hash, content_type: Option<&str>, claimed: &str) -> Box<dyn BodyCheck> {
+    let actual = PayloadHash::new(hash, content_type.unwrap_or_default().as_bytes());
+    Box::new(Check { actual, claimed: claimed.to_owned() })
+}
+
+struct Check {
+    actual: PayloadHash,
+    claimed: String,
+}
+
+impl BodyCheck for Check {
+    fn update(&mut self, chunk: &[u8]) -> Result<(), Rejection> {
+        self.actual.update(chunk);
+        Ok(())
+    }
+
+    fn finish(self: Box<Self>) -> Result<(), Rejection> {
+        let mismatch = "the payload hash is not that of the body and its Content-Type";
+        (self.actual.finish() == self.claimed)
+            .then_some(())
+            .ok_or(Reason::BodyMismatch.because(mismatch))
+    }
+}

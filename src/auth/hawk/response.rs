@@ -1,0 +1,57 @@
+//! `Server-Authorization`.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::{HeaderName, HeaderValue};
+
+use super::Key;
+use super::normalized::{Artifacts, Kind};
+use super::payload::PayloadHash;
+use crate::auth::ResponseSigner;
+use crate::auth::mac::{Hash, MacKey};
+
+const SERVER_AUTHORIZATION: HeaderName = HeaderName::from_static("server-authorization");
+
+struct Signer {
+    hash: Hash,
+    mac: MacKey,
+    before_hash: String,
+    after_hash: String,
+    payload: Option<PayloadHash>,
+}
+
+pub(super) fn signer(key: &Key, request: &Artifacts) -> Box<dyn ResponseSigner> {
+    let mut after_hash = String::new();
+    Artifacts { ext: None, ..*request }.push_after_hash(&mut after_hash);
+    let before_hash = request.before_hash(Kind::Response);
+    Box::new(Signer {
+        hash: key.hash,
+        mac: key.mac.clone(),
+        before_hash,
+        after_hash,
+        payload: None,
+    })
+}
+
+impl ResponseSigner for Signer {
+    fn cover_body(&mut self, content_type: &[u8]) {
+        self.payload = Some(PayloadHash::new(self.hash, content_type));
+    }
+
+    fn update(&mut self, chunk: &[u8]) {
+        if let Some(payload) = &mut self.payload {
+            payload.update(chunk);
+        }
+    }
+
+    fn finish(self: Box<Self>, complete: bool) -> Option<(HeaderName, HeaderValue)> {
+        let hash = self.payload.filter(|_| complete).map(PayloadHash::finish);
+        let text = [&self.before_hash, hash.as_deref().unwrap_or_default(), "\n", &self.after_hash];
+        let mac = STANDARD.encode(&*self.mac.sign(text.concat().as_bytes()));
+        let value = match hash {
+            Some(hash) => format!("Hawk mac=\"{mac}\", hash=\"{hash}\""),
+            None => format!("Hawk mac=\"{mac}\""),
+        };
+        Some((SERVER_AUTHORIZATION, value.parse().ok()?))
+    }
+}

@@ -1,0 +1,150 @@
+//! What a source demands of a genuine token's claims.
+
+use std::time::Duration;
+
+use http::{HeaderName, HeaderValue};
+use jiff::Timestamp;
+use serde::Deserialize;
+use serde_json::Value as Json;
+
+use super::token;
+use crate::auth::{Reason, Rejection, Subject, Verified};
+use crate::settings::{List, Table};
+
+pub struct ClaimRules {
+    max_age: Option<Duration>,
+    leeway: Duration,
+    issuers: Vec<String>,
+    audiences: Vec<String>,
+    /// Claim name, and the header that carries it upstream.
+    forwarded: Vec<(String, HeaderName)>,
+}
+
+#[derive(Deserialize)]
+struct Registered {
+    iat: Option<f64>,
+    exp: Option<f64>,
+    nbf: Option<f64>,
+    sub: Option<Json>,
+    iss: Option<Json>,
+    aud: Option<Json>,
+}
+
+impl ClaimRules {
+    pub fn load(table: &mut Table) -> Self {
+        let mut forwarded = Vec::<(String, HeaderName)>::new();
+        for (claim, value) in table.value("claim_headers").iter().flat_map(|value| value.entries())
+        {
+            match value.parse() {
+                Some(header) if forwarded.iter().any(|(_, taken)| *taken == header) => {
+                    value.error("another claim already uses this header; choose a different one");
+                }
+                header => forwarded.extend(header.map(|header| (claim.to_owned(), header))),
+            }
+        }
+        Self {
+            max_age: table.get("max_age"),
+            leeway: table.get("leeway").unwrap_or_default(),
+            issuers: table.get::<List<_>>("issuer").unwrap_or_default().0,
+            audiences: table.get::<List<_>>("audience").unwrap_or_default().0,
+            forwarded,
+        }
+    }
+
+    pub fn headers(&self) -> Vec<HeaderName> {
+        self.forwarded.iter().map(|(_, header)| header.clone()).collect()
+    }
+
+    pub fn check(&self, payload: &[u8], now: Timestamp) -> Result<Verified, Rejection> {
+        let claims: Registered = token::object(payload, "payload")?;
+        self.check_times(&claims, now)?;
+        if !self.issuers.is_empty() && !is_one_of(claims.iss.as_ref(), &self.issuers) {
+            return Err(Reason::Policy.because("`iss` is not the source's `issuer`"));
+        }
+        self.check_audience(claims.aud.as_ref())?;
+        let subject = claims.sub.as_ref().map(subject).transpose()?.flatten();
+        Ok(Verified { subject, asserted: self.forward(payload)?, ..Verified::default() })
+    }
+
+    fn check_times(&self, claims: &Registered, now: Timestamp) -> Result<(), Rejection> {
+        // Whole seconds, so that a client's fraction of the current second is not in the future.
+        let ago = |time: f64| now.as_second() as f64 - time.floor();
+        let leeway = self.leeway.as_secs_f64();
+        match (self.max_age, claims.iat, claims.exp) {
+            (Some(_), None, _) => Err(Reason::Policy.because("the token has no `iat`")),
+            (None, _, None) => Err(Reason::Policy.because("the token has no `exp`")),
+            (Some(max_age), Some(iat), _) => check_age(ago(iat), max_age, self.leeway),
+            (None, _, Some(_)) => Ok(()),
+        }?;
+        if let Some(past) = claims.exp.map(ago).filter(|&past| past >= leeway) {
+            return Err(Reason::Expired.because(format!("`exp` passed {past} s ago")));
+        }
+        if let Some(ahead) = claims.nbf.map(|nbf| -ago(nbf)).filter(|&ahead| ahead > leeway) {
+            return Err(Reason::NotYetValid.because(format!("`nbf` is {ahead} s ahead")));
+        }
+        Ok(())
+    }
+
+    fn check_audience(&self, audience: Option<&Json>) -> Result<(), Rejection> {
+        let named = match audience {
+            None if self.audiences.is_empty() => true,
+            // RFC 7519 section 4.1.3: a token that names its audience is for nobody else.
+            Some(_) if self.audiences.is_empty() => {
+                return Err(Reason::Policy.because("the token has `aud`, and no `audience` is set"));
+            }
+            Some(Json::Array(all)) => all.iter().any(|one| is_one_of(Some(one), &self.audiences)),
+            one => is_one_of(one, &self.audiences),
+        };
+        named.then_some(()).ok_or(Reason::Policy.because("`aud` is not the source's `audience`"))
+    }
+
+    fn forward(&self, payload: &[u8]) -> Result<Vec<(HeaderName, HeaderValue)>, Rejection> {
+        if self.forwarded.is_empty() {
+            return Ok(Vec::new());
+        }
+        let claims: serde_json::Map<String, Json> = token::object(payload, "payload")?;
+        let mut headers = Vec::new();
+        for (claim, header) in &self.forwarded {
+            let text = match claims.get(claim) {
+                None | Some(Json::Null) => continue,
+                Some(Json::String(text)) => text.clone(),
+                Some(other) => other.to_string(),
+            };
+            let value =
+                HeaderValue::from_bytes(text.as_bytes()).ok().filter(|_| text.trim() == text);
+            let unfit =
+                || Reason::Policy.because(format!("no header can carry the claim `{claim}`"));
+            headers.push((header.clone(), value.ok_or_else(unfit)?));
+        }
+        Ok(headers)
+    }
+}
+
+/// Checks the seconds that have passed since `iat`.
+pub fn check_age(age: f64, max_age: Duration, leeway: Duration) -> Result<(), Rejection> {
+    if age < -leeway.as_secs_f64() {
+        return Err(Reason::NotYetValid.because(format!("`iat` is {:.0} s ahead", -age)));
+    }
+    let limit = (max_age + leeway).as_secs_f64();
+    if age > limit {
+        return Err(
+            Reason::Expired.because(format!("`iat` is {age:.0} s old; the limit is {limit} s"))
+        );
+    }
+    Ok(())
+}
+
+fn is_one_of(claim: Option<&Json>, allowed: &[String]) -> bool {
+    claim.and_then(Json::as_str).is_some_and(|text| allowed.iter().any(|one| one == text))
+}
+
+fn subject(claim: &Json) -> Result<Option<Subject>, Rejection> {
+    let subject = match claim {
+        Json::String(name) if name.is_empty() => return Ok(None),
+        Json::String(name) => Subject::new(name),
+        // Not standard, but common for user ids.
+        Json::Number(number) => Subject::new(&number.to_string()),
+        _ => None,
+    };
+    subject.map(Some).ok_or(Reason::Policy.because("no header can carry the token's `sub`"))
+}

@@ -1,0 +1,71 @@
+//! Shaarli's tokens: always HMAC-SHA512 whatever the header says, and valid by `iat` alone.
+
+use std::time::Duration;
+
+use http::HeaderValue;
+use jiff::Timestamp;
+use serde_json::Value as Json;
+
+use super::claims::check_age;
+use super::token::Token;
+use crate::auth::encoding::decode_any_base64;
+use crate::auth::mac::{Hash, MacKey};
+use crate::auth::{
+    Carrier, Reason, Rejection, Request, Scheme, Subject, Verdict, Verified, bearer,
+};
+use crate::settings::{List, Secret, Table};
+
+const MAX_AGE: Duration = Duration::from_secs(540);
+
+struct Shaarli {
+    keys: Vec<MacKey>,
+    max_age: Duration,
+    leeway: Duration,
+}
+
+pub fn load(table: &mut Table) -> Option<Box<dyn Scheme>> {
+    let max_age = table.get("max_age").unwrap_or(MAX_AGE);
+    let leeway = table.get("leeway").unwrap_or_default();
+    let secrets: List<Secret> = table.require("secret", "{ env = \"SHAARLI_SECRET\" }")?.parse()?;
+    let keys = secrets.0.iter().map(|secret| MacKey::new(Hash::Sha512, secret.expose())).collect();
+    Some(Box::new(Shaarli { keys, max_age, leeway }))
+}
+
+impl Scheme for Shaarli {
+    fn locate(&self, request: &Request) -> Option<Carrier> {
+        bearer::locate(request)
+    }
+
+    fn verify(&self, request: &Request, now: Timestamp) -> Result<Verdict, Rejection> {
+        let token = Token::split(bearer::token(request)?)?;
+        token.check_mac(self.keys.iter())?;
+        let header = json(token.header, "header")?;
+        if header["alg"].as_str().is_some_and(|alg| alg.eq_ignore_ascii_case("none")) {
+            return Err(Reason::Policy.because("the token's `alg` is `none`"));
+        }
+        let payload = json(token.payload, "payload")?;
+        let issued_at = match &payload["iat"] {
+            Json::String(text) => text.trim().parse().ok().filter(|time: &f64| time.is_finite()),
+            other => other.as_f64(),
+        };
+        let issued_at =
+            issued_at.ok_or(Reason::Policy.because("the token has no numeric `iat`"))?;
+        check_age(now.as_second() as f64 - issued_at.floor(), self.max_age, self.leeway)?;
+        let subject = payload["sub"].as_str().and_then(Subject::new);
+        Ok(Verified { subject, ..Verified::default() }.into())
+    }
+
+    fn challenge(&self) -> Option<HeaderValue> {
+        Some(bearer::CHALLENGE)
+    }
+}
+
+fn json(part: &[u8], name: &str) -> Result<Json, Rejection> {
+    // PHP's decoder skips whatever is not in the alphabet, surplus padding included.
+    let in_alphabet = |byte: &u8| byte.is_ascii_alphanumeric() || b"+/-_".contains(byte);
+    let part: Vec<u8> = part.iter().copied().filter(in_alphabet).collect();
+    decode_any_base64(&part)
+        .and_then(|bytes| serde_json::from_slice(&bytes).ok())
+        .filter(|json: &Json| !json.is_null())
+        .ok_or_else(|| Reason::Policy.because(format!("the token's {name} is not base64 of JSON")))
+}

@@ -1,0 +1,53 @@
+//! The three parts of a token.
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde::Deserialize;
+
+use crate::auth::mac::MacKey;
+use crate::auth::{Reason, Rejection};
+
+pub struct Token<'a> {
+    pub header: &'a [u8],
+    pub payload: &'a [u8],
+    pub signature: &'a [u8],
+    /// Header and payload with their dot, as received.
+    pub signed: &'a [u8],
+}
+
+impl<'a> Token<'a> {
+    pub fn split(text: &'a [u8]) -> Result<Self, Rejection> {
+        let mut parts = text.split(|&byte| byte == b'.');
+        match (parts.next(), parts.next(), parts.next(), parts.next()) {
+            (Some(header), Some(payload), Some(signature), None) => {
+                let signed = &text[..header.len() + 1 + payload.len()];
+                Ok(Self { header, payload, signature, signed })
+            }
+            _ => Err(Reason::Unreadable.because("the token is not three parts joined by dots")),
+        }
+    }
+
+    pub fn check_mac<'k>(
+        &self,
+        mut keys: impl Iterator<Item = &'k MacKey>,
+    ) -> Result<(), Rejection> {
+        let mut claimed = [0; 66];
+        let length = URL_SAFE_NO_PAD.decode_slice(self.signature, &mut claimed).map_err(|_| {
+            Reason::BadSignature.because("the signature is not an HMAC in unpadded base64url")
+        })?;
+        match keys.any(|key| key.sign(self.signed).matches(&claimed[..length])) {
+            true => Ok(()),
+            false => Err(Reason::BadSignature.because("the signature matches no secret")),
+        }
+    }
+}
+
+/// Reads a JSON object. The parser's message is left out, because it quotes its input.
+pub fn object<'a, T: Deserialize<'a>>(json: &'a [u8], name: &str) -> Result<T, Rejection> {
+    // serde would also fill a struct from an array.
+    let is_object = json.trim_ascii_start().starts_with(b"{");
+    serde_json::from_slice(json).ok().filter(|_| is_object).ok_or_else(|| {
+        let detail = format!("the token's {name} is not a JSON object with the standard types");
+        Reason::Unreadable.because(detail)
+    })
+}

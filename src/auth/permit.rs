@@ -1,0 +1,78 @@
+//! The proof that a request may be served, and the only way to get one.
+
+use http::{HeaderName, HeaderValue};
+
+use super::{BodyCheck, Nonce, Rejection, Subject};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Identity {
+    /// The `[auth.NAME]` that verified the caller.
+    pub source: Subject,
+    pub scheme: &'static str,
+    pub subject: Subject,
+}
+
+/// A request whose headers are verified and whose duties are not yet done.
+#[derive(Default)]
+pub struct Pending {
+    pub identity: Option<Identity>,
+    pub asserted: Vec<(HeaderName, HeaderValue)>,
+    body_checks: Vec<Box<dyn BodyCheck>>,
+    /// Each with the name of its scheme.
+    nonces: Vec<(&'static str, Nonce)>,
+}
+
+/// Forwarding and the built-in services take one. Only [`Pending::finish`] makes one.
+pub struct Permit {
+    identity: Option<Identity>,
+    asserted: Vec<(HeaderName, HeaderValue)>,
+}
+
+impl Pending {
+    pub fn add_duties(
+        &mut self,
+        scheme: &'static str,
+        body: Option<Box<dyn BodyCheck>>,
+        nonce: Option<Nonce>,
+    ) {
+        self.body_checks.extend(body);
+        self.nonces.extend(nonce.map(|nonce| (scheme, nonce)));
+    }
+
+    pub fn needs_body(&self) -> bool {
+        !self.body_checks.is_empty()
+    }
+
+    pub fn nonces(&self) -> &[(&'static str, Nonce)] {
+        &self.nonces
+    }
+
+    pub fn feed(&mut self, chunk: &[u8]) -> Result<(), Rejection> {
+        self.body_checks.iter_mut().try_for_each(|check| check.update(chunk))
+    }
+
+    /// Checks the body that was fed, and only then claims the nonces, so a forgery uses up none.
+    pub async fn finish<E: From<Rejection>, Claim: Future<Output = Result<(), E>>>(
+        self,
+        claim: impl Fn(&'static str, Nonce) -> Claim,
+    ) -> Result<Permit, E> {
+        for check in self.body_checks {
+            check.finish()?;
+        }
+        for (scheme, nonce) in self.nonces {
+            claim(scheme, nonce).await?;
+        }
+        Ok(Permit { identity: self.identity, asserted: self.asserted })
+    }
+}
+
+impl Permit {
+    /// `None` for an anonymous caller.
+    pub fn identity(&self) -> Option<&Identity> {
+        self.identity.as_ref()
+    }
+
+    pub fn asserted(&self) -> &[(HeaderName, HeaderValue)] {
+        &self.asserted
+    }
+}

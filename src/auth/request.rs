@@ -1,0 +1,87 @@
+//! What a scheme may know about a request.
+
+use std::sync::Arc;
+
+use http::header::AUTHORIZATION;
+use http::{HeaderMap, HeaderName, Method};
+
+use super::{ClientCertificate, Reason, Rejection};
+
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    pub method: &'a Method,
+    /// Path and query, as sent.
+    pub target: &'a str,
+    pub headers: &'a HeaderMap,
+    pub origin: Origin<'a>,
+    pub body: BodyLength,
+    /// The certificate whose key the client proved in the TLS handshake.
+    pub certificate: Option<&'a Arc<ClientCertificate>>,
+    pub from_trusted_proxy: bool,
+}
+
+/// The address that the client believes it is calling.
+#[derive(Clone, Copy)]
+pub struct Origin<'a> {
+    pub https: bool,
+    /// As sent; an IPv6 address keeps its brackets.
+    pub host: &'a str,
+    pub port: u16,
+    /// A path prefix that a proxy in front has removed.
+    pub prefix: &'a str,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum BodyLength {
+    Empty,
+    /// At least one byte.
+    Known(u64),
+    /// Chunked, or an HTTP/2 stream that is still open. It may turn out to be empty.
+    Unknown,
+}
+
+impl<'a> Request<'a> {
+    pub fn path(&self) -> &'a str {
+        self.target.split_once('?').map_or(self.target, |(path, _)| path)
+    }
+
+    pub fn query(&self) -> Option<&'a str> {
+        self.target.split_once('?').map(|(_, query)| query)
+    }
+
+    /// The undecoded values of a query parameter.
+    pub fn parameters(&self, name: &'static str) -> impl Iterator<Item = &'a str> + use<'a> {
+        let pieces = self.query().into_iter().flat_map(|query| query.split('&'));
+        pieces.filter_map(move |piece| piece.strip_prefix(name)?.strip_prefix('='))
+    }
+
+    /// What follows `scheme` in `Authorization`, if the header starts with that word.
+    pub fn authorization(&self, scheme: &str) -> Option<&'a [u8]> {
+        let header = self.headers.get(AUTHORIZATION)?.as_bytes();
+        let (word, rest) = header.split_at_checked(scheme.len())?;
+        let ends_word = rest.first().is_none_or(u8::is_ascii_whitespace);
+        (ends_word && word.eq_ignore_ascii_case(scheme.as_bytes())).then(|| rest.trim_ascii())
+    }
+
+    /// The trimmed value of a header that may appear once. An empty one counts as absent.
+    pub fn single(&self, name: &HeaderName) -> Result<Option<&'a str>, Rejection> {
+        let mut values = self.headers.get_all(name).iter();
+        let Some(value) = values.next() else { return Ok(None) };
+        if values.next().is_some() {
+            return Err(Reason::Ambiguous.because(format!("the {name} header is repeated")));
+        }
+        let text = str::from_utf8(value.as_bytes().trim_ascii())
+            .map_err(|_| Reason::Malformed.because(format!("the {name} header is not UTF-8")))?;
+        Ok(Some(text).filter(|text| !text.is_empty()))
+    }
+}
+
+impl Origin<'_> {
+    pub fn scheme(&self) -> &'static str {
+        if self.https { "https" } else { "http" }
+    }
+
+    pub fn default_port(https: bool) -> u16 {
+        if https { 443 } else { 80 }
+    }
+}

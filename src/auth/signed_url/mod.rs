@@ -1,0 +1,145 @@
+//! Pixashot's signed URLs: an HMAC-SHA256 over the sorted, decoded query.
+
+use std::borrow::Cow;
+use std::time::Duration;
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use http::Method;
+use jiff::Timestamp;
+use percent_encoding::percent_decode_str;
+
+use super::checks::forbid_body;
+use super::encoding::decimal;
+use super::mac::{Hash, MacKey};
+use super::{Carrier, Coverage, Reason, Rejection, Request, Scheme, Verdict, Verified};
+use crate::settings::{List, OrOff, Secret, Table};
+
+const MAX_LIFETIME: Duration = Duration::from_secs(7 * 86_400);
+
+struct SignedUrl {
+    keys: Vec<MacKey>,
+    require_expires: bool,
+    max_lifetime: Option<Duration>,
+    methods: Vec<Method>,
+    sign_path: bool,
+}
+
+/// Decoded parameters, sorted by name, each name once.
+struct Query<'a>(Vec<(Cow<'a, str>, Cow<'a, str>)>);
+
+pub fn load(table: &mut Table) -> Option<Box<dyn Scheme>> {
+    let require_expires = table.get("require_expires").unwrap_or(true);
+    let max_lifetime = table.get("max_lifetime").unwrap_or(OrOff(Some(MAX_LIFETIME))).0;
+    let methods = table.get("methods").unwrap_or(List(vec![Method::GET, Method::HEAD])).0;
+    let sign_path = table.flag("sign_path");
+    let secrets: List<Secret> = table.require("secret", "{ env = \"URL_SECRET\" }")?.parse()?;
+    let keys = secrets.0.iter().map(|secret| MacKey::new(Hash::Sha256, secret.expose())).collect();
+    Some(Box::new(SignedUrl { keys, require_expires, max_lifetime, methods, sign_path }))
+}
+
+impl Scheme for SignedUrl {
+    fn locate(&self, request: &Request) -> Option<Carrier> {
+        request.parameters("signature").any(|value| !value.is_empty()).then_some(Carrier::Query)
+    }
+
+    fn verify(&self, request: &Request, now: Timestamp) -> Result<Verdict, Rejection> {
+        if !self.methods.contains(request.method) {
+            return Err(Reason::Policy.because("the method is not in the source's `methods`"));
+        }
+        let query = Query::parse(request.query().unwrap_or_default())?;
+        let claimed = URL_SAFE_NO_PAD.decode(query.get("signature").unwrap_or_default());
+        let claimed = claimed.unwrap_or_default();
+        let text = self.signed_string(request, &query);
+        if !self.keys.iter().any(|key| key.sign(text.as_bytes()).matches(&claimed)) {
+            return Err(Reason::BadSignature.because("the signature matches no secret"));
+        }
+        self.check_expiry(&query, now)?;
+
+        // Some frameworks merge a form body into the parameters, even on GET.
+        let body = match *request.method {
+            Method::GET | Method::HEAD => forbid_body(request, "a signed URL covers no body")?,
+            _ => None,
+        };
+        let coverage = Coverage { method: true, ..Coverage::default() };
+        Ok(Verified { coverage, body, ..Verified::default() }.into())
+    }
+}
+
+impl SignedUrl {
+    fn signed_string(&self, request: &Request, query: &Query) -> String {
+        let mut text = String::with_capacity(request.target.len());
+        if self.sign_path {
+            let method =
+                if request.method == Method::HEAD { "GET" } else { request.method.as_str() };
+            text.extend([method, "\n", request.origin.prefix, request.path(), "\n"]);
+        }
+        let signed = query.0.iter().filter(|(name, _)| name != "signature");
+        for (index, (name, value)) in signed.enumerate() {
+            text.extend([if index == 0 { "" } else { "&" }, name, "=", value]);
+        }
+        text
+    }
+
+    fn check_expiry(&self, query: &Query, now: Timestamp) -> Result<(), Rejection> {
+        let Some(expires) = query.get("expires") else {
+            // Folded into the value before it, an expiry still gives the same signed string.
+            let folded = query.0.iter().any(|(_, value)| value.contains("&expires="));
+            return match self.require_expires || folded {
+                true => Err(Reason::Policy.because("the URL has no `expires` of its own")),
+                false => Ok(()),
+            };
+        };
+        let expires = decimal(expires);
+        let expires = expires.ok_or(Reason::Policy.because("`expires` is not Unix seconds"))?;
+        let left = expires.saturating_sub(now.as_second());
+        if left < 0 {
+            return Err(Reason::Expired.because(format!("the URL expired {} s ago", -left)));
+        }
+        match self.max_lifetime.map(|limit| limit.as_secs()) {
+            Some(limit) if left.unsigned_abs() > limit => Err(Reason::Policy
+                .because(format!("the URL has {left} s to live; `max_lifetime` is {limit} s"))),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl<'a> Query<'a> {
+    /// Refuses whatever Pixashot's verifier would skip, since an upstream could still read it.
+    fn parse(query: &'a str) -> Result<Self, Rejection> {
+        let refuse = |what: &str| Reason::BadSignature.because(format!("the query has {what}"));
+        let mut pairs = Vec::with_capacity(8);
+        for piece in query.split('&').filter(|piece| !piece.is_empty()) {
+            let (name, value) = piece.split_once('=').unwrap_or((piece, ""));
+            let (name, value) =
+                decode(name).zip(decode(value)).ok_or_else(|| refuse("invalid UTF-8"))?;
+            if value.is_empty() {
+                return Err(refuse("a parameter without a value, which is not signed"));
+            }
+            if name.contains(['&', '=']) {
+                return Err(refuse("a name that holds & or ="));
+            }
+            pairs.push((name, value));
+        }
+        pairs.sort_unstable();
+        if pairs.windows(2).any(|pair| pair[0].0 == pair[1].0) {
+            return Err(refuse("a repeated parameter"));
+        }
+        Ok(Self(pairs))
+    }
+
+    fn get(&self, wanted: &str) -> Option<&str> {
+        self.0.iter().find(|(name, _)| name == wanted).map(|(_, value)| value.as_ref())
+    }
+}
+
+fn decode(text: &str) -> Option<Cow<'_, str>> {
+    if text.contains('+') {
+        let spaced = text.replace('+', " ");
+        return Some(percent_decode_str(&spaced).decode_utf8().ok()?.into_owned().into());
+    }
+    percent_decode_str(text).decode_utf8().ok()
+}
+
+#[cfg(test)]
+mod tests;

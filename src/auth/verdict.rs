@@ -1,0 +1,162 @@
+//! What a scheme answers.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use http::{HeaderName, HeaderValue};
+use sha2::{Digest, Sha256};
+
+/// Where a credential travels.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Carrier {
+    Header(HeaderName),
+    Query,
+    /// The TLS handshake, or a trusted proxy's report of one.
+    Connection,
+}
+
+pub enum Verdict {
+    Verified(Verified),
+    /// The rest of the check is too slow for a network thread.
+    Costly(Box<dyn FnOnce() -> Result<Verified, Rejection> + Send>),
+}
+
+/// The headers are genuine. The request is admitted only once the duties here are done.
+#[derive(Default)]
+pub struct Verified {
+    /// `None` if the credential names nobody; the source's name then stands in.
+    pub subject: Option<Subject>,
+    /// Headers to set for the upstream.
+    pub asserted: Vec<(HeaderName, HeaderValue)>,
+    pub coverage: Coverage,
+    pub body: Option<Box<dyn BodyCheck>>,
+    pub nonce: Option<Nonce>,
+    pub response_signer: Option<Box<dyn ResponseSigner>>,
+}
+
+/// The parts of a request that a signature covers, which must reach the upstream as signed.
+#[derive(Default, Clone)]
+pub struct Coverage {
+    pub method: bool,
+    pub headers: Cow<'static, [HeaderName]>,
+}
+
+pub trait BodyCheck: Send + Sync {
+    fn update(&mut self, chunk: &[u8]) -> Result<(), Rejection>;
+    fn finish(self: Box<Self>) -> Result<(), Rejection>;
+}
+
+/// Signs the response to a verified request.
+pub trait ResponseSigner: Send + Sync {
+    /// Starts to cover the body. Without this call only the head is signed.
+    fn cover_body(&mut self, content_type: &[u8]);
+    fn update(&mut self, chunk: &[u8]);
+    /// The header to add. `complete` is false if not all of the body went through `update`.
+    fn finish(self: Box<Self>, complete: bool) -> Option<(HeaderName, HeaderValue)>;
+}
+
+/// Identifies a request that may pass only once.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Nonce {
+    pub id: [u8; 16],
+    /// Unix seconds.
+    pub signed_at: i64,
+}
+
+/// A caller's name: text that arrives unchanged when sent as a header.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Subject(HeaderValue);
+
+/// Why a credential was refused. The detail never holds a secret, a credential or a MAC.
+#[derive(Debug, Clone)]
+pub struct Rejection {
+    pub reason: Reason,
+    pub detail: Cow<'static, str>,
+    /// Replaces the route's challenges, for a client that can recover from this refusal.
+    pub challenge: Option<Box<HeaderValue>>,
+}
+
+/// Ordered by how far the check got, so that the greatest explains a refusal best.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Reason {
+    /// Not this scheme's format.
+    Unreadable,
+    UnknownKey,
+    /// The scheme's format, but broken; the caller is told so with a 400.
+    Malformed,
+    /// The request could be read in two ways.
+    Ambiguous,
+    BadSignature,
+    BadCertificate,
+    /// Genuine or not, it lacks something that the source requires.
+    Policy,
+    NotYetValid,
+    Expired,
+    BodyMismatch,
+}
+
+impl Reason {
+    pub fn because(self, detail: impl Into<Cow<'static, str>>) -> Rejection {
+        Rejection { reason: self, detail: detail.into(), challenge: None }
+    }
+
+    /// The name in logs and metrics.
+    pub fn code(self) -> &'static str {
+        match self {
+            Self::Unreadable | Self::Malformed => "malformed_credential",
+            Self::UnknownKey => "unknown_key",
+            Self::Ambiguous => "ambiguous_credential",
+            Self::BadSignature => "bad_signature",
+            Self::BadCertificate => "bad_certificate",
+            Self::Policy => "policy",
+            Self::NotYetValid => "not_yet_valid",
+            Self::Expired => "expired",
+            Self::BodyMismatch => "body_mismatch",
+        }
+    }
+}
+
+impl From<Verified> for Verdict {
+    fn from(verified: Verified) -> Self {
+        Self::Verified(verified)
+    }
+}
+
+impl Nonce {
+    /// `key` identifies the key itself, not its name: names are not signed, and one key may
+    /// serve several sources.
+    pub fn new(key: &[u8; 32], unique: &[u8], signed_at: i64) -> Self {
+        let digest = Sha256::new().chain_update(key).chain_update(unique).finalize();
+        Self { id: std::array::from_fn(|index| digest[index]), signed_at }
+    }
+}
+
+impl Subject {
+    const MAX_LENGTH: usize = 1024;
+
+    /// Refuses names that a header would change, such as one with a space at its end.
+    pub fn new(name: &str) -> Option<Self> {
+        let plain = name.trim() == name && !name.contains(char::is_control);
+        let sized = (1..=Self::MAX_LENGTH).contains(&name.len());
+        HeaderValue::from_bytes(name.as_bytes()).ok().filter(|_| plain && sized).map(Self)
+    }
+
+    /// For a name that the operator gave to `value`.
+    pub fn configured(name: &str, value: &crate::settings::Value) -> Option<Self> {
+        Self::new(name).or_else(|| value.fail("use a name of printable characters"))
+    }
+
+    pub fn as_str(&self) -> &str {
+        str::from_utf8(self.0.as_bytes()).unwrap_or_default()
+    }
+
+    pub fn header(&self) -> &HeaderValue {
+        &self.0
+    }
+}
+
+impl fmt::Display for Subject {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.as_str())
+    }
+}

@@ -1,0 +1,19 @@
+//! `countersign check`.
+
+use std::path::Path;
+
+use super::{Outcome, load_config};
+
+pub fn run(path: &Path) -> Outcome {
+    let config = load_config(path)?;
+    let count =
+        |number: usize, noun| format!("{number} {noun}{}", if number == 1 { "" } else { "s" });
+    let (listeners, routes) = (config.listeners.len(), config.router.routes().len());
+    println!(
+        "{} is valid: {}, {}",
+        path.display(),
+        count(listeners, "listener"),
+        count(routes, "route")
+    );
+    Ok(())
+}

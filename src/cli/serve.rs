@@ -1,0 +1,32 @@
+//! `countersign serve`.
+
+use std::io::stderr;
+
+use clap::Args;
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use super::{ConfigFile, Outcome, load_config};
+
+#[derive(Args)]
+pub struct Options {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// How much to report on standard error: error, warn, info or debug
+    #[arg(long, value_name = "LEVEL", default_value = "info")]
+    log_level: LevelFilter,
+}
+
+pub fn run(options: &Options) -> Outcome {
+    // Our own messages only, at any level: those of the HTTP libraries quote request headers.
+    let ours = Targets::new().with_target("countersign", options.log_level);
+    let lines = tracing_subscriber::fmt::layer()
+        .with_target(false)
+        .with_writer(stderr)
+        .log_internal_errors(false);
+    tracing_subscriber::registry().with(lines).with(ours).init();
+
+    let path = &options.file.config;
+    crate::gateway::serve(path, load_config(path)?)
+}

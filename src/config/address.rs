@@ -1,0 +1,104 @@
+//! Hosts, ports and base URLs.
+
+use http::HeaderValue;
+
+use crate::auth::Origin;
+use crate::settings::{FromValue, Value};
+
+/// The content of a `Host` header.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Authority<'a> {
+    /// An IPv6 address keeps its brackets.
+    pub host: &'a str,
+    pub port: Option<u16>,
+}
+
+/// `http[s]://host[:port][/prefix]`.
+#[derive(Clone)]
+pub struct BaseUrl {
+    pub https: bool,
+    pub host: String,
+    pub port: u16,
+    /// Host and port, as written.
+    pub authority: HeaderValue,
+    /// Empty, or a path with no slash at its end.
+    pub prefix: String,
+}
+
+impl<'a> Authority<'a> {
+    /// Strict, so that no upstream can find another host in the same text.
+    pub fn parse(text: &'a str) -> Option<Self> {
+        let (host, port) = match text.rsplit_once(':') {
+            Some((host, port)) if !port.contains(']') => {
+                let digits = port.bytes().all(|byte| byte.is_ascii_digit());
+                (host, Some(port.parse().ok().filter(|_| digits)?))
+            }
+            _ => (text, None),
+        };
+        let in_name = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
+        let valid = match host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
+            Some(address) => address.parse::<std::net::Ipv6Addr>().is_ok(),
+            None => (1..=255).contains(&host.len()) && host.bytes().all(in_name),
+        };
+        valid.then_some(Self { host, port })
+    }
+}
+
+impl BaseUrl {
+    pub fn parse(text: &str) -> Option<Self> {
+        let (scheme, rest) = text.split_once("://")?;
+        let https = scheme.eq_ignore_ascii_case("https");
+        let (authority, prefix) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+        let Authority { host, port } = Authority::parse(authority)?;
+        let plain =
+            prefix.bytes().all(|byte| byte.is_ascii_graphic() && !b"?#\"<>`".contains(&byte));
+        (plain && (https || scheme.eq_ignore_ascii_case("http"))).then_some(Self {
+            https,
+            host: host.to_owned(),
+            port: port.unwrap_or(Origin::default_port(https)),
+            authority: authority.parse().ok()?,
+            prefix: prefix.trim_end_matches('/').to_owned(),
+        })
+    }
+
+    pub fn origin(&self) -> Origin<'_> {
+        Origin { https: self.https, host: &self.host, port: self.port, prefix: &self.prefix }
+    }
+
+    /// The host as resolvers and certificates write it.
+    pub fn bare_host(&self) -> &str {
+        self.host.trim_matches(['[', ']'])
+    }
+}
+
+impl std::fmt::Display for BaseUrl {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}://{}:{}{}", self.origin().scheme(), self.host, self.port, self.prefix)
+    }
+}
+
+impl FromValue for BaseUrl {
+    fn from_value(value: &Value) -> Option<Self> {
+        Self::parse(value.string()?).or_else(|| {
+            value.fail("write a URL such as \"http://127.0.0.1:3000\", with no user name or query")
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn authorities() {
+        let parse = |text| Authority::parse(text).map(|Authority { host, port }| (host, port));
+        assert_eq!(parse("Example.com"), Some(("Example.com", None)));
+        assert_eq!(parse("[::1]:8080"), Some(("[::1]", Some(8080))));
+        assert_eq!(parse("[::1]"), Some(("[::1]", None)));
+        for text in
+            ["", ":80", "a:", "a:+80", "a:65536", "a:1:2", "a/b", "u@a", "a,b", "a b", "[a]", "%61"]
+        {
+            assert_eq!(parse(text), None, "{text}");
+        }
+    }
+}

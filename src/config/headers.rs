@@ -1,0 +1,112 @@
+//! Which header names belong to whom, and a route's edits to headers.
+
+use std::borrow::Cow;
+
+use foldhash::HashSet;
+use http::{HeaderName, HeaderValue};
+
+use crate::settings::{List, Material, Table, Value};
+
+/// Header names, compared as backends compare them.
+#[derive(Default)]
+pub struct NameSet(HashSet<String>);
+
+/// `set_headers` and `strip_headers`, or the same pair for responses.
+#[derive(Default)]
+pub struct Edits {
+    /// Each with its name as the operator spelled it.
+    pub set: Vec<(String, HeaderValue)>,
+    /// The stripped names, and those that `set` replaces.
+    pub removed: NameSet,
+}
+
+/// CGI, PHP and WSGI read `X_User`, `X.User` and `X-User` as one variable.
+pub fn fold(name: &HeaderName) -> Cow<'_, str> {
+    let name = name.as_str();
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'-';
+    match name.bytes().all(is_plain) {
+        true => Cow::Borrowed(name),
+        false => name.bytes().map(|byte| if is_plain(byte) { byte as char } else { '-' }).collect(),
+    }
+}
+
+/// Headers about one connection or one message's framing, which each hop writes anew.
+pub fn is_hop_by_hop(folded: &str) -> bool {
+    matches!(
+        folded,
+        "connection"
+            | "keep-alive"
+            | "proxy-connection"
+            | "te"
+            | "trailer"
+            | "transfer-encoding"
+            | "upgrade"
+            | "content-length"
+            | "http2-settings"
+    )
+}
+
+fn is_identity(folded: &str) -> bool {
+    matches!(folded, "x-auth-source" | "x-auth-scheme" | "x-auth-subject" | "x-ssl-client-sha1")
+}
+
+/// Whether a source may neither read its credential from this header nor set it.
+pub(super) fn is_reserved(name: &HeaderName) -> bool {
+    let folded = fold(name);
+    is_hop_by_hop(&folded)
+        || is_identity(&folded)
+        || matches!(
+            &*folded,
+            "host"
+                | "expect"
+                | "authorization"
+                | "content-type"
+                | "x-request-id"
+                | "x-proxy-secret"
+                | "x-forwarded-for"
+                | "x-forwarded-proto"
+                | "x-forwarded-host"
+        )
+}
+
+impl NameSet {
+    pub fn contains(&self, folded: &str) -> bool {
+        !self.0.is_empty() && self.0.contains(folded)
+    }
+
+    pub fn contains_spelling(&self, name: &str) -> bool {
+        !self.0.is_empty() && name.parse().is_ok_and(|name| self.0.contains(&*fold(&name)))
+    }
+}
+
+impl FromIterator<HeaderName> for NameSet {
+    fn from_iter<I: IntoIterator<Item = HeaderName>>(names: I) -> Self {
+        Self(names.into_iter().map(|name| fold(&name).into_owned()).collect())
+    }
+}
+
+impl Edits {
+    pub(super) fn read(table: &mut Table, set_key: &'static str, strip_key: &'static str) -> Self {
+        let mut removed = table.get::<List<HeaderName>>(strip_key).unwrap_or_default().0;
+        let mut set = Vec::new();
+        for (spelling, value) in table.value(set_key).iter().flat_map(Value::entries) {
+            if let Some((name, content)) = read_header(spelling, &value) {
+                removed.push(name);
+                set.push((spelling.to_owned(), content));
+            }
+        }
+        Self { set, removed: removed.into_iter().collect() }
+    }
+}
+
+fn read_header(spelling: &str, value: &Value) -> Option<(HeaderName, HeaderValue)> {
+    let Ok(name) = spelling.parse() else { return value.fail("is not a header name") };
+    if is_hop_by_hop(&fold(&name)) || is_identity(&fold(&name)) {
+        return value.fail("the gateway itself sets this header; remove it");
+    }
+    let Ok(mut content) = HeaderValue::from_bytes(value.parse::<Material>()?.expose()) else {
+        return value.fail("no header can carry it; remove line breaks and control characters");
+    };
+    content.set_sensitive(true);
+    Some((name, content))
+}

@@ -1,0 +1,75 @@
+//! Turns the TOML file into a checked, immutable snapshot.
+
+mod address;
+mod cors;
+pub mod headers;
+mod limit;
+mod listen;
+mod path;
+mod route;
+mod router;
+mod server;
+mod source;
+mod upstream;
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::time::Duration;
+
+pub use address::{Authority, BaseUrl};
+pub use cors::Cors;
+pub use limit::Limit;
+pub use listen::Listener;
+pub use route::{ErrorStyle, Route};
+pub use router::{Router, Unroutable};
+pub use server::{LogTarget, Server};
+pub use source::Source;
+pub use upstream::{Endpoint, HealthCheck, Protocol, Upstream};
+
+use self::headers::NameSet;
+use self::source::Sources;
+use crate::settings::{Document, Report, Table};
+
+pub struct Config {
+    pub server: Server,
+    pub listeners: Vec<Listener>,
+    pub router: Router,
+    /// Headers that some source sets. Clients may not send them on any route.
+    pub asserted_headers: NameSet,
+    replay_windows: HashMap<&'static str, Duration>,
+}
+
+impl Config {
+    /// The report holds warnings even when the configuration loads.
+    pub fn load(path: &Path) -> (Option<Self>, Report) {
+        Document::load(path, Self::read)
+    }
+
+    fn read(root: &mut Table) -> Option<Self> {
+        let server = Server::read(root.value("server").and_then(|value| value.table()));
+        let sources = Sources::read(root.value("auth"), &server);
+        let listeners =
+            listen::read(root, sources.loaded().any(|source| source.scheme.wants_certificate()));
+        let router = route::read_all(root, &sources, &server);
+
+        let mut replay_windows = HashMap::<_, Duration>::new();
+        for source in sources.loaded() {
+            let longest = replay_windows.entry(source.scheme_name).or_default();
+            *longest = source.scheme.replay_window().max(*longest);
+        }
+        let asserted_headers =
+            sources.loaded().flat_map(|source| source.scheme.asserted_headers()).collect();
+        Some(Self {
+            server,
+            listeners: listeners?,
+            router: router?,
+            asserted_headers,
+            replay_windows,
+        })
+    }
+
+    /// The longest among the scheme's sources, since several may share a key.
+    pub fn replay_window(&self, scheme: &str) -> Duration {
+        self.replay_windows.get(scheme).copied().unwrap_or_default()
+    }
+}

@@ -1,0 +1,96 @@
+//! The ways in which an upstream might read a request's path.
+
+use std::borrow::Cow;
+
+use percent_encoding::percent_decode;
+
+/// A path with more readings than this is refused rather than explored.
+const MAX_READINGS: usize = 64;
+
+type Rewrite = fn(&[u8]) -> Vec<u8>;
+
+/// What various servers do to a path before they look it up, in any order and any number.
+const REWRITES: [Rewrite; 6] = [
+    |path| percent_decode(path).collect(),
+    |path| path.iter().map(|&byte| if byte == b'\\' { b'/' } else { byte }).collect(),
+    |path| map_segments(path, |segment| Some(before(segment, b";"))),
+    |path| {
+        map_segments(path, |segment| {
+            Some(segment).filter(|segment| !matches!(*segment, b"" | b"."))
+        })
+    },
+    |path| map_segments(path, |segment| Some(without_padding(segment))),
+    |path| before(path, b"?#\0").to_vec(),
+];
+
+/// The path that routes are matched against. Only spaces and non-ASCII bytes are decoded, since
+/// they have no other spelling.
+pub fn primary(path: &[u8]) -> Cow<'_, [u8]> {
+    if !path.contains(&b'%') {
+        return Cow::Borrowed(path);
+    }
+    let mut decoded = Vec::with_capacity(path.len());
+    let mut rest = path;
+    while let Some((&first, tail)) = rest.split_first() {
+        let mut byte = [0];
+        let escaped = first == b'%'
+            && tail.get(..2).is_some_and(|hex| hex::decode_to_slice(hex, &mut byte).is_ok());
+        let decodes = escaped && (byte[0] == b' ' || !byte[0].is_ascii());
+        decoded.push(if decodes { byte[0] } else { first });
+        rest = if decodes { &tail[2..] } else { tail };
+    }
+    Cow::Owned(decoded)
+}
+
+/// Whether every server reads the path alike.
+pub fn is_plain(path: &[u8]) -> bool {
+    let mut previous = 0;
+    for &byte in path {
+        if matches!(byte, b'%' | b'\\' | b';') || (byte == b'/' && matches!(previous, b'/' | b'.'))
+        {
+            return false;
+        }
+        previous = byte;
+    }
+    previous != b'.'
+}
+
+/// Every reading of the path, or why it has none that is safe.
+pub fn readings(path: &[u8]) -> Result<Vec<Vec<u8>>, &'static str> {
+    let mut found = vec![path.to_vec()];
+    let mut next = 0;
+    while let Some(reading) = found.get(next).cloned() {
+        if reading.split(|&byte| byte == b'/').any(|segment| segment.trim_ascii() == b"..") {
+            return Err("the path has a `..` segment, plain or encoded");
+        }
+        for rewritten in REWRITES.iter().map(|rewrite| rewrite(&reading)) {
+            if !found.contains(&rewritten) {
+                found.push(rewritten);
+            }
+        }
+        if found.len() > MAX_READINGS {
+            return Err("the path can be read in too many ways");
+        }
+        next += 1;
+    }
+    Ok(found)
+}
+
+fn map_segments(path: &[u8], map: fn(&[u8]) -> Option<&[u8]>) -> Vec<u8> {
+    let mut mapped = Vec::with_capacity(path.len());
+    for segment in path.split(|&byte| byte == b'/').skip(1).filter_map(map) {
+        mapped.push(b'/');
+        mapped.extend_from_slice(segment);
+    }
+    mapped
+}
+
+fn before<'a>(bytes: &'a [u8], delimiters: &[u8]) -> &'a [u8] {
+    bytes.split(|byte| delimiters.contains(byte)).next().unwrap_or_default()
+}
+
+/// Windows drops dots and spaces at a name's end, and some frameworks trim white space.
+fn without_padding(segment: &[u8]) -> &[u8] {
+    let kept = segment.iter().rposition(|&byte| byte != b'.' && byte > b' ');
+    segment[..kept.map_or(0, |last| last + 1)].trim_ascii_start()
+}

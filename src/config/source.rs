@@ -1,0 +1,75 @@
+//! `[auth.NAME]`.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::{Limit, Server, headers};
+use crate::auth::{SCHEMES, Scheme, Subject};
+use crate::settings::Value;
+
+pub const ANONYMOUS: &str = "anonymous";
+
+pub struct Source {
+    pub name: Subject,
+    pub scheme_name: &'static str,
+    pub scheme: Box<dyn Scheme>,
+    pub limit: Option<Limit>,
+}
+
+/// A source with a mistake is `None`, so that routes which name it draw no second error.
+pub(super) struct Sources(HashMap<String, Option<Arc<Source>>>);
+
+impl Sources {
+    pub fn read(auth: Option<Value>, server: &Server) -> Self {
+        let entries = auth.iter().flat_map(Value::entries);
+        Self(
+            entries
+                .map(|(name, value)| (name.to_owned(), read(name, &value, server).map(Arc::new)))
+                .collect(),
+        )
+    }
+
+    pub fn loaded(&self) -> impl Iterator<Item = &Arc<Source>> {
+        self.0.values().flatten()
+    }
+
+    /// `place` is where the name was written.
+    pub fn find(&self, name: &str, place: &Value) -> Option<Arc<Source>> {
+        if let Some(source) = self.0.get(name) {
+            return source.clone();
+        }
+        let known = self.0.keys().map(String::as_str).chain([ANONYMOUS]);
+        match known.filter(|known| strsim::damerau_levenshtein(name, known) <= 2).min() {
+            Some(similar) => {
+                place.fail(format!("there is no [auth.{name}]; did you mean \"{similar}\"?"))
+            }
+            None => place.fail(format!("there is no [auth.{name}]; add one, or correct the name")),
+        }
+    }
+}
+
+fn read(name: &str, value: &Value, server: &Server) -> Option<Source> {
+    let plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
+    if !plain || name == ANONYMOUS {
+        value.error("name the source with letters, digits, - and _, and not \"anonymous\"");
+    }
+    let mut table = value.table()?;
+    let choices: Vec<_> = SCHEMES.iter().map(|entry| (entry.0, entry)).collect();
+    let scheme = table.require("scheme", "\"bearer\"").and_then(|value| value.choice(&choices));
+    let Some(&(scheme_name, load)) = scheme else {
+        table.ignore_unknown_keys();
+        return None;
+    };
+    let limit = Limit::read(&mut table, format!("source {name}"));
+    let scheme = load(&mut table)?;
+
+    for header in scheme.asserted_headers().iter().chain(scheme.credential_header()) {
+        if headers::is_reserved(header) {
+            value.error(format!("the gateway itself manages the {header} header; choose another"));
+        }
+    }
+    if scheme.relies_on_trusted_proxies() && server.trusted_proxies.is_empty() {
+        value.error("`trust_header` believes nobody; add `trusted_proxies` under [server]");
+    }
+    Some(Source { name: Subject::configured(name, value)?, scheme_name, scheme, limit })
+}

@@ -1,0 +1,176 @@
+//! Where a route forwards to.
+
+use std::cell::OnceCell;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, AtomicUsize};
+use std::time::Duration;
+
+use rustls::pki_types::ServerName;
+use rustls::{ClientConfig, RootCertStore};
+use sha2::{Digest, Sha256};
+
+use super::BaseUrl;
+use super::server::timeout;
+use crate::settings::{FromValue, List, Table, Value};
+use crate::tls::{self, pem};
+
+pub struct Upstream {
+    pub endpoints: Vec<Arc<Endpoint>>,
+    /// Whose turn it is.
+    pub turn: AtomicUsize,
+    /// `None` chooses HTTP/2 for gRPC and HTTP/1.1 for the rest.
+    pub protocol: Option<Protocol>,
+    pub strip_prefix: bool,
+    pub connect_timeout: Duration,
+    pub response_timeout: Duration,
+    pub stream_timeout: Duration,
+    pub health_check: Option<HealthCheck>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Protocol {
+    Http1,
+    Http2,
+}
+
+pub struct Endpoint {
+    pub url: BaseUrl,
+    pub tls: Option<EndpointTls>,
+    /// Equal for endpoints whose connections are interchangeable, in any configuration.
+    pub pool_key: [u8; 16],
+    /// Unix seconds until which it is tried only when no other endpoint is left.
+    pub down_until: AtomicI64,
+}
+
+#[derive(Clone)]
+pub struct EndpointTls {
+    pub name: ServerName<'static>,
+    pub http1: Arc<ClientConfig>,
+    pub http2: Arc<ClientConfig>,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct HealthCheck {
+    pub path: String,
+    pub interval: Duration,
+    pub timeout: Duration,
+}
+
+/// The system's CA certificates, read at most once per load.
+#[derive(Default)]
+pub(super) struct SystemRoots(OnceCell<Result<Arc<RootCertStore>, String>>);
+
+/// `upstream_tls`.
+#[derive(Default)]
+struct TlsOptions {
+    roots: Option<Arc<RootCertStore>>,
+    identity: Option<rustls::sign::CertifiedKey>,
+    name: Option<ServerName<'static>>,
+    /// Of the certificates above.
+    digest: Sha256,
+}
+
+impl Upstream {
+    pub(super) fn read(table: &mut Table, system_roots: &SystemRoots) -> Option<Self> {
+        let protocols =
+            [("auto", None), ("http1", Some(Protocol::Http1)), ("http2", Some(Protocol::Http2))];
+        let mut upstream = Self {
+            endpoints: Vec::new(),
+            turn: AtomicUsize::new(0),
+            protocol: table
+                .value("upstream_protocol")
+                .and_then(|value| value.choice(&protocols)?),
+            strip_prefix: table.flag("strip_prefix"),
+            connect_timeout: timeout(table, "connect_timeout", Duration::from_secs(5)),
+            response_timeout: timeout(table, "response_timeout", Duration::from_secs(60)),
+            stream_timeout: timeout(table, "stream_timeout", Duration::from_secs(600)),
+            health_check: table.get("health_check"),
+        };
+        let options = table.get("upstream_tls").unwrap_or_default();
+        let value = table.require("upstream", "\"http://127.0.0.1:3000\"")?;
+        let List::<BaseUrl>(urls) = value.parse()?;
+        if table.itself().has("upstream_tls") && !urls.iter().any(|url| url.https) {
+            value.error("`upstream_tls` has no effect on plain HTTP; write https:// or remove it");
+        }
+        for url in urls {
+            upstream.endpoints.push(Arc::new(value.check(Endpoint::new(
+                url,
+                &options,
+                system_roots,
+            ))?));
+        }
+        Some(upstream)
+    }
+}
+
+impl Endpoint {
+    fn new(url: BaseUrl, options: &TlsOptions, system_roots: &SystemRoots) -> Result<Self, String> {
+        let tls = url.https.then(|| options.for_url(&url, system_roots)).transpose()?;
+        let place = format!("{} {} {} {:?}", url.https, url.host, url.port, options.name);
+        let digest = options.digest.clone().chain_update(place).finalize();
+        let pool_key = std::array::from_fn(|index| digest[index]);
+        Ok(Self { url, tls, pool_key, down_until: AtomicI64::new(0) })
+    }
+}
+
+impl TlsOptions {
+    fn for_url(&self, url: &BaseUrl, system: &SystemRoots) -> Result<EndpointTls, String> {
+        let roots = match &self.roots {
+            Some(roots) => roots.clone(),
+            None => system.0.get_or_init(|| tls::system_roots().map(Arc::new)).clone()?,
+        };
+        let name = match &self.name {
+            Some(name) => name.clone(),
+            None => url
+                .bare_host()
+                .to_owned()
+                .try_into()
+                .map_err(|_| "the host is not a valid TLS name")?,
+        };
+        let config =
+            tls::client_config(roots, self.identity.clone()).map_err(|error| error.to_string())?;
+        let offering = |protocol: &[u8]| {
+            let mut config = config.clone();
+            config.alpn_protocols = vec![protocol.to_vec()];
+            Arc::new(config)
+        };
+        Ok(EndpointTls { name, http1: offering(b"http/1.1"), http2: offering(b"h2") })
+    }
+}
+
+impl FromValue for TlsOptions {
+    fn from_value(value: &Value) -> Option<Self> {
+        let mut table = value.table()?;
+        let mut options = Self::default();
+        if let Some(value) = table.value("ca")
+            && let Some(certificates) = value.each(pem::load_certificates).map(|all| all.concat())
+        {
+            certificates.iter().for_each(|certificate| options.digest.update(certificate));
+            options.roots = value.check(tls::roots(&certificates)).map(Arc::new);
+        }
+        if table.value("cert").or(table.value("key")).is_some() {
+            options.identity = tls::load_identity(&mut table);
+            options.digest.update("identity");
+            let chain = options.identity.iter().flat_map(|identity| &identity.cert);
+            chain.for_each(|certificate| options.digest.update(certificate));
+        }
+        options.name = table.value("server_name").and_then(|value| {
+            value.string()?.to_owned().try_into().ok().or_else(|| value.fail("write a host name"))
+        });
+        Some(options)
+    }
+}
+
+impl FromValue for HealthCheck {
+    fn from_value(value: &Value) -> Option<Self> {
+        let mut table = value.table()?;
+        let interval = timeout(&mut table, "interval", Duration::from_secs(5));
+        let timeout = timeout(&mut table, "timeout", Duration::from_secs(2));
+        let value = table.require("path", "\"/health\"")?;
+        let path = value.string()?;
+        match path.starts_with('/') && path.bytes().all(|byte| byte.is_ascii_graphic()) {
+            true => Some(Self { path: path.to_owned(), interval, timeout }),
+            false => value.fail("write a path such as \"/health\""),
+        }
+    }
+}

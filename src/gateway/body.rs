@@ -1,0 +1,107 @@
+//! Bodies in motion: where their bytes come from, where they go, and the loop between.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::{Pin, pin};
+use std::task::Poll;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::HeaderMap;
+
+pub enum Frame {
+    Data(Bytes),
+    /// The end of the body, with its trailers if it has any.
+    End(Option<HeaderMap>),
+}
+
+pub trait Source {
+    /// Not to be called again after [`Frame::End`].
+    async fn next(&mut self) -> io::Result<Frame>;
+}
+
+pub trait Sink {
+    /// May keep small pieces back until [`Sink::flush`].
+    async fn write(&mut self, data: Bytes) -> io::Result<()>;
+    async fn flush(&mut self) -> io::Result<()>;
+    async fn finish(&mut self, trailers: Option<HeaderMap>) -> io::Result<()>;
+
+    /// Ends if the receiver is known to have left.
+    async fn closed(&mut self) {
+        std::future::pending().await
+    }
+}
+
+pub enum Broken {
+    Source(io::Error),
+    Sink(io::Error),
+}
+
+/// Copies a whole body, and flushes whenever the source has nothing ready. So a short message
+/// leaves in one write, and no event of a stream is held back.
+pub async fn pump(
+    from: &mut impl Source,
+    to: &mut impl Sink,
+    moved: impl Fn(),
+) -> Result<(), Broken> {
+    loop {
+        let mut next = pin!(from.next());
+        let frame = match poll_once(next.as_mut()).await {
+            Some(frame) => frame,
+            None => {
+                to.flush().await.map_err(Broken::Sink)?;
+                tokio::select! {
+                    biased;
+                    frame = next => frame,
+                    () = to.closed() => return Err(Broken::Sink(io::ErrorKind::ConnectionReset.into())),
+                }
+            }
+        };
+        match frame.map_err(Broken::Source)? {
+            Frame::Data(data) => to.write(data).await.map_err(Broken::Sink)?,
+            Frame::End(trailers) => return to.finish(trailers).await.map_err(Broken::Sink),
+        }
+        moved();
+    }
+}
+
+pub async fn poll_once<F: Future>(mut future: Pin<&mut F>) -> Option<F::Output> {
+    poll_fn(|context| match future.as_mut().poll(context) {
+        Poll::Ready(output) => Poll::Ready(Some(output)),
+        Poll::Pending => Poll::Ready(None),
+    })
+    .await
+}
+
+/// A timeout that costs nothing when the operation is ready at once, as most are.
+pub async fn within<T>(
+    patience: Duration,
+    operation: impl Future<Output = io::Result<T>>,
+) -> io::Result<T> {
+    let mut operation = pin!(operation);
+    match poll_once(operation.as_mut()).await {
+        Some(outcome) => outcome,
+        None => Box::pin(tokio::time::timeout(patience, operation)).await?,
+    }
+}
+
+/// Pingora's messages quote the bytes it read, credentials included, so only the kind is kept.
+#[expect(clippy::boxed_local, reason = "it is handed to `map_err`")]
+pub fn io_error(error: pingora::BError) -> io::Error {
+    use pingora::ErrorType::{ConnectionClosed, ReadError, WriteError};
+    match error.etype {
+        ConnectionClosed | ReadError | WriteError => {
+            io::Error::new(io::ErrorKind::ConnectionAborted, "the connection closed")
+        }
+        other => {
+            io::Error::new(io::ErrorKind::InvalidData, format!("invalid HTTP ({})", other.as_str()))
+        }
+    }
+}
+
+/// A single piece of data as a body.
+impl Source for Option<Bytes> {
+    async fn next(&mut self) -> io::Result<Frame> {
+        Ok(self.take().map_or(Frame::End(None), Frame::Data))
+    }
+}

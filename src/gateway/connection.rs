@@ -1,0 +1,124 @@
+//! One client connection: TLS, then the choice of HTTP version.
+
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use bytes::BytesMut;
+use http::HeaderValue;
+use rustls::ServerConfig;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio::sync::watch;
+use tokio_rustls::TlsAcceptor;
+use tracing::debug;
+
+use super::{Gateway, http1, http2};
+use crate::auth::ClientCertificate;
+
+const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0";
+
+pub type Reading = Box<dyn AsyncRead + Send + Sync + Unpin>;
+pub type Writing = Box<dyn AsyncWrite + Send + Sync + Unpin>;
+
+/// A connection whose two directions work independently.
+pub struct Transport(pub Reading, pub Writing);
+
+/// The other end of a connection.
+pub struct Peer {
+    pub address: IpAddr,
+    /// `address`, ready for `X-Forwarded-For`.
+    pub address_header: HeaderValue,
+    pub tls: bool,
+    pub certificate: Option<Arc<ClientCertificate>>,
+}
+
+/// Turns true when the gateway begins to shut down.
+pub type Draining = watch::Receiver<bool>;
+
+pub async fn serve(
+    gateway: Arc<Gateway>,
+    listener: usize,
+    socket: std::net::TcpStream,
+    address: IpAddr,
+    mut draining: Draining,
+) {
+    let (tls, patience) = {
+        let config = gateway.config.load();
+        (config.listeners[listener].tls.clone(), config.server.header_timeout)
+    };
+    // Boxed here and below, so that an idle HTTP/1 connection keeps no room for these states.
+    let opening = Box::pin(tokio::time::timeout(patience, open(socket, address, tls)));
+    let opened = tokio::select! {
+        biased;
+        opened = opening => opened.unwrap_or_else(|elapsed| Err(elapsed.into())),
+        // A client that has just connected gets a moment to send its request.
+        () = async {
+            drained(&mut draining).await;
+            tokio::time::sleep(std::time::Duration::from_millis(250)).await;
+        } => return,
+    };
+    match opened {
+        Ok((transport, peer, first)) if first.starts_with(HTTP2_PREFACE) => {
+            Box::pin(http2::serve(gateway, peer, transport, first, draining)).await;
+        }
+        Ok((transport, peer, first)) => {
+            http1::serve(&gateway, &peer, transport, first, draining).await
+        }
+        Err(error) => debug!("connection from {address} did not start: {error}"),
+    }
+}
+
+pub async fn drained(draining: &mut Draining) {
+    let _ = draining.wait_for(|&draining| draining).await;
+}
+
+/// Shakes hands, and reads enough to tell the HTTP version.
+async fn open(
+    socket: std::net::TcpStream,
+    address: IpAddr,
+    tls: Option<Arc<ServerConfig>>,
+) -> io::Result<(Transport, Peer, BytesMut)> {
+    let socket = TcpStream::from_std(socket)?;
+    socket.set_nodelay(true)?;
+    let mut peer = Peer::new(address, tls.is_some());
+    let mut transport = match tls {
+        Some(config) => {
+            let stream = TlsAcceptor::from(config).accept(socket).await?;
+            peer.certificate = stream
+                .get_ref()
+                .1
+                .peer_certificates()
+                .and_then(ClientCertificate::new)
+                .map(Arc::new);
+            Transport::secure(stream)
+        }
+        None => Transport::plain(socket),
+    };
+    let mut first = BytesMut::with_capacity(1024);
+    while first.len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(&first) {
+        if transport.0.read_buf(&mut first).await? == 0 {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+    }
+    Ok((transport, peer, first))
+}
+
+impl Peer {
+    pub fn new(address: IpAddr, tls: bool) -> Self {
+        let address_header = super::fields::text_value(address.to_string());
+        Self { address, address_header, tls, certificate: None }
+    }
+}
+
+impl Transport {
+    pub fn plain(socket: TcpStream) -> Self {
+        let (reading, writing) = socket.into_split();
+        Self(Box::new(reading), Box::new(writing))
+    }
+
+    pub fn secure(stream: impl AsyncRead + AsyncWrite + Send + Sync + 'static) -> Self {
+        let (reading, writing) = tokio::io::split(stream);
+        Self(Box::new(reading), Box::new(writing))
+    }
+}

@@ -1,0 +1,110 @@
+//! What a refused caller is told.
+
+use http::{HeaderValue, StatusCode};
+use jiff::Timestamp;
+use serde_json::{Value as Json, json};
+
+use super::refusal::{Cause, Refusal};
+use crate::auth::Reason;
+use crate::config::{ErrorStyle, Route};
+
+pub fn render(
+    refusal: &Refusal,
+    route: Option<&Route>,
+    request_id: &str,
+) -> http::Response<bytes::Bytes> {
+    let style = route.map(|route| route.errors).unwrap_or_default();
+    let (status, reason) = refusal.cause.describe();
+    let (status, mut body) = match style {
+        ErrorStyle::Problem => {
+            let title = status.canonical_reason();
+            (
+                status,
+                json!({ "type": "about:blank", "title": title, "status": status.as_u16(), "request_id": request_id }),
+            )
+        }
+        ErrorStyle::Pixashot => pixashot(refusal, status),
+        ErrorStyle::Shaarli => shaarli(refusal.cause, status),
+    };
+    if route.is_some_and(|route| route.debug) {
+        if let Json::String(message) = &body {
+            body = json!({ "message": format!("{message}: {}", refusal.detail) });
+        }
+        body["reason"] = reason.into();
+        body["detail"] = refusal.detail.as_ref().into();
+    }
+
+    let mut response = http::Response::new(body.to_string().into());
+    *response.status_mut() = status;
+    let mut add = |name, value| response.headers_mut().append(name, value);
+    let media_type =
+        if style == ErrorStyle::Problem { "application/problem+json" } else { "application/json" };
+    add("content-type", HeaderValue::from_static(media_type));
+    add("cache-control", HeaderValue::from_static("no-store"));
+    if let Some(seconds) = refusal.cause.retry_after() {
+        add("retry-after", seconds.into());
+    }
+    if style == ErrorStyle::Shaarli {
+        add("access-control-allow-origin", HeaderValue::from_static("*"));
+    } else if status == StatusCode::UNAUTHORIZED {
+        for challenge in challenges(refusal, route) {
+            add("www-authenticate", challenge);
+        }
+    }
+    response
+}
+
+fn challenges(refusal: &Refusal, route: Option<&Route>) -> Vec<HeaderValue> {
+    // Alone, because clients join the lines and then cannot parse the one they need.
+    if let Some(challenge) = &refusal.challenge {
+        return vec![(**challenge).clone()];
+    }
+    let mut lines = Vec::new();
+    for challenge in
+        route.iter().flat_map(|route| &route.sources).filter_map(|source| source.scheme.challenge())
+    {
+        if !lines.contains(&challenge) {
+            lines.push(challenge);
+        }
+    }
+    lines
+}
+
+fn pixashot(refusal: &Refusal, status: StatusCode) -> (StatusCode, Json) {
+    const FORBIDDEN: StatusCode = StatusCode::FORBIDDEN;
+    let signed_url = refusal.source.as_ref().is_some_and(|(_, scheme)| *scheme == "signed-url");
+    let (status, kind, message) = match refusal.cause {
+        Cause::NoCredential => (status, "AuthenticationError", "Authentication failed"),
+        Cause::Rejected(Reason::Expired) if signed_url => {
+            (FORBIDDEN, "SignatureExpiredError", "Signature has expired")
+        }
+        Cause::Rejected(_) if signed_url => {
+            (FORBIDDEN, "InvalidSignatureError", "Invalid signature")
+        }
+        Cause::Rejected(Reason::Ambiguous) => {
+            (status, "AuthenticationError", "Authentication failed")
+        }
+        Cause::Rejected(_) | Cause::Replayed | Cause::NotAllowed => {
+            (FORBIDDEN, "AuthenticationError", "Authentication failed")
+        }
+        Cause::RateLimited(_) | Cause::TooManyFailures(_) => {
+            (status, "RateLimitError", "Rate limit exceeded")
+        }
+        _ => (status, "GatewayError", status.canonical_reason().unwrap_or_default()),
+    };
+    let timestamp = format!("{:.0}", Timestamp::now());
+    (
+        status,
+        json!({ "status": "error", "message": message, "error_type": kind, "timestamp": timestamp }),
+    )
+}
+
+fn shaarli(cause: Cause, status: StatusCode) -> (StatusCode, Json) {
+    match cause {
+        Cause::Rejected(Reason::Ambiguous) => (status, status.canonical_reason().into()),
+        Cause::NoCredential | Cause::Rejected(_) | Cause::Replayed => {
+            (StatusCode::UNAUTHORIZED, "Not authorized".into())
+        }
+        _ => (status, status.canonical_reason().into()),
+    }
+}

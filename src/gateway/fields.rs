@@ -1,0 +1,66 @@
+//! The header section of an outgoing message, in either HTTP version.
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+pub enum Fields {
+    /// HTTP/1: the start line, and the header lines so far.
+    Wire(Vec<u8>),
+    Map(HeaderMap),
+}
+
+impl Fields {
+    pub fn wire(start_line: &[&str]) -> Self {
+        let mut wire = Vec::with_capacity(1024);
+        start_line.iter().for_each(|part| wire.extend_from_slice(part.as_bytes()));
+        wire.extend_from_slice(b"\r\n");
+        Self::Wire(wire)
+    }
+
+    /// A `HeaderValue` holds no line break, so no value can add a header of its own.
+    pub fn add(&mut self, name: impl AsRef<[u8]>, value: &HeaderValue) {
+        match self {
+            Self::Wire(wire) => {
+                for part in [name.as_ref(), b": ", value.as_bytes(), b"\r\n"] {
+                    wire.extend_from_slice(part);
+                }
+            }
+            Self::Map(map) => {
+                if let Ok(name) = HeaderName::from_bytes(name.as_ref()) {
+                    map.append(name, value.clone());
+                }
+            }
+        }
+    }
+
+    pub fn add_number(&mut self, name: &str, number: u64) {
+        self.add(name, &HeaderValue::from(number));
+    }
+
+    pub fn add_static(&mut self, name: &str, value: &'static str) {
+        self.add(name, &HeaderValue::from_static(value));
+    }
+}
+
+/// For text that the gateway made, or joined from other header values.
+pub fn text_value(text: impl Into<Bytes>) -> HeaderValue {
+    HeaderValue::from_maybe_shared(text.into()).unwrap_or(HeaderValue::from_static(""))
+}
+
+/// The items of a comma-separated header, over all its lines.
+pub fn list(headers: &HeaderMap, name: HeaderName) -> impl DoubleEndedIterator<Item = &[u8]> {
+    let items = headers
+        .get_all(name)
+        .into_iter()
+        .flat_map(|line| line.as_bytes().split(|&byte| byte == b','));
+    items.map(<[u8]>::trim_ascii).filter(|item| !item.is_empty())
+}
+
+/// Whether a `Content-Type` is `essence`, with or without a `+suffix` or parameters.
+pub fn has_content_type(headers: &HeaderMap, essence: &str) -> bool {
+    let value = headers.get(http::header::CONTENT_TYPE).map(HeaderValue::as_bytes);
+    value.and_then(|value| value.split_at_checked(essence.len())).is_some_and(|(start, rest)| {
+        start.eq_ignore_ascii_case(essence.as_bytes())
+            && matches!(rest.first(), None | Some(b'+' | b';' | b' '))
+    })
+}

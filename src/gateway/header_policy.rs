@@ -1,0 +1,166 @@
+//! Which headers cross the gateway, in each direction, and which it adds.
+
+use http::header::{CONNECTION, COOKIE, DATE};
+use http::{HeaderMap, HeaderName, HeaderValue, Version};
+use pingora::protocols::http::date::get_cached_date;
+
+use super::cors;
+use super::fields::{Fields, list, text_value};
+use super::inspect::{FORWARDED_FOR, Inspected};
+use crate::auth::Permit;
+use crate::config::headers::{fold, is_hop_by_hop};
+use crate::config::{BaseUrl, Config, Route};
+
+/// Writes the headers that the upstream gets, apart from framing.
+pub struct RequestPolicy<'a> {
+    pub config: &'a Config,
+    pub route: &'a Route,
+    pub request: &'a Inspected<'a>,
+    pub permit: &'a Permit,
+    pub request_id: &'a HeaderValue,
+    /// The response's hash must be of the bytes that the client sees after decoding.
+    pub unencoded_response: bool,
+}
+
+/// Writes the headers that the client gets, apart from framing.
+pub struct ResponsePolicy<'a> {
+    pub route: Option<&'a Route>,
+    pub request_headers: &'a HeaderMap,
+    pub request_id: &'a HeaderValue,
+}
+
+impl RequestPolicy<'_> {
+    pub fn write(&self, upstream: &BaseUrl, fields: &mut Fields) {
+        let (head, edits) = (self.request.head, &self.route.request_edits);
+        if !edits.set.iter().any(|(name, _)| name.eq_ignore_ascii_case("host")) {
+            let original =
+                self.request.authority.as_ref().filter(|_| !edits.removed.contains("host"));
+            fields.add("Host", original.unwrap_or(&upstream.authority));
+        }
+        let spellings = head.case_header_iter().map(|(name, _)| name.as_slice());
+        copy(&head.headers, spellings, fields, |name| self.passes(name));
+
+        let mut add = |name: &str, value: &HeaderValue| {
+            if !edits.removed.contains_spelling(name) {
+                fields.add(name, value);
+            }
+        };
+        // HTTP/2 may split cookies over lines, which HTTP/1 servers do not expect.
+        if head.version == Version::HTTP_2 && head.headers.contains_key(COOKIE) {
+            let crumbs: Vec<&[u8]> =
+                head.headers.get_all(COOKIE).iter().map(HeaderValue::as_bytes).collect();
+            add("Cookie", &text_value(crumbs.join(&b"; "[..])));
+        }
+        if let Some(identity) = self.permit.identity() {
+            add("X-Auth-Source", identity.source.header());
+            add("X-Auth-Scheme", &HeaderValue::from_static(identity.scheme));
+            add("X-Auth-Subject", identity.subject.header());
+        }
+        for (name, value) in self.permit.asserted() {
+            add(name.as_str(), value);
+        }
+        add("X-Forwarded-For", &self.forwarded_for());
+        add("X-Forwarded-Proto", &HeaderValue::from_static(self.request.origin.scheme()));
+        if let Some(authority) = &self.request.origin_authority {
+            add("X-Forwarded-Host", authority);
+        }
+        add("X-Request-ID", self.request_id);
+        if self.unencoded_response {
+            add("Accept-Encoding", &HeaderValue::from_static("identity"));
+        }
+        edits.set.iter().for_each(|(name, value)| fields.add(name, value));
+    }
+
+    fn passes(&self, name: &HeaderName) -> bool {
+        let folded = fold(name);
+        let is_alias = folded != name.as_str();
+        let from_proxy = self.request.from_trusted_proxy && !is_alias;
+        let passes = match &*folded {
+            "host" | "expect" | "x-request-id" | "x-proxy-secret" | "x-forwarded-for"
+            | "x-forwarded-proto" | "x-forwarded-host" => false,
+            // `Proxy` becomes HTTP_PROXY under CGI.
+            "proxy" | "proxy-authorization" => false,
+            "cookie" => self.request.head.version != Version::HTTP_2,
+            "accept-encoding" => !self.unencoded_response,
+            "content-type" | "content-md5" | "message-id" => !is_alias,
+            // Frameworks take the client's address, or the path itself, from these.
+            "forwarded" | "x-real-ip" | "x-original-url" | "x-original-uri" | "x-rewrite-url" => {
+                from_proxy
+            }
+            // A credential passes only in the spelling that was verified.
+            other if self.route.kept_headers.iter().any(|kept| fold(kept) == other) => {
+                self.route.kept_headers.contains(name)
+            }
+            other if other.starts_with("x-auth-") || other.starts_with("x-ssl-client-") => false,
+            other if other.starts_with("x-forwarded-") => from_proxy,
+            other => !is_hop_by_hop(other),
+        };
+        passes
+            && !self.config.asserted_headers.contains(&folded)
+            && !self.route.request_edits.removed.contains(&folded)
+    }
+
+    fn forwarded_for(&self) -> HeaderValue {
+        let peer = &self.request.peer.address_header;
+        match self.request.from_trusted_proxy {
+            true => {
+                let hops = list(&self.request.head.headers, FORWARDED_FOR).chain([peer.as_bytes()]);
+                text_value(hops.collect::<Vec<_>>().join(&b", "[..]))
+            }
+            false => peer.clone(),
+        }
+    }
+}
+
+impl ResponsePolicy<'_> {
+    /// `signature` replaces any header of its name.
+    pub fn write<'h>(
+        &self,
+        headers: &'h HeaderMap,
+        spellings: impl Iterator<Item = &'h [u8]>,
+        signature: Option<(HeaderName, HeaderValue)>,
+        fields: &mut Fields,
+    ) {
+        let cors = self.route.and_then(|route| route.cors.as_ref());
+        let edits = self.route.map(|route| &route.response_edits);
+        let edited = |name: &str| edits.is_some_and(|edits| edits.removed.contains(name));
+        copy(headers, spellings, fields, |name| {
+            let replaced = name == "x-request-id"
+                || signature.as_ref().is_some_and(|(own, _)| own == name)
+                || (cors.is_some() && cors::overrides(name.as_str()));
+            !(replaced || is_hop_by_hop(name.as_str()) || edited(&fold(name)))
+        });
+        if !headers.contains_key(DATE) && !edited("date") {
+            fields.add("Date", &get_cached_date());
+        }
+        if !edited("x-request-id") {
+            fields.add("X-Request-ID", self.request_id);
+        }
+        if let Some(cors) = cors {
+            cors::decorate(cors, self.request_headers, fields);
+        }
+        if let Some((name, value)) = &signature {
+            fields.add(name, value);
+        }
+        edits.iter().flat_map(|edits| &edits.set).for_each(|(name, value)| fields.add(name, value));
+    }
+}
+
+/// Copies the headers that pass and that `Connection` does not name, spelled as they came.
+fn copy<'h>(
+    headers: &'h HeaderMap,
+    mut spellings: impl Iterator<Item = &'h [u8]>,
+    fields: &mut Fields,
+    passes: impl Fn(&HeaderName) -> bool,
+) {
+    let is_option = |item: &&[u8]| {
+        item.eq_ignore_ascii_case(b"keep-alive") || item.eq_ignore_ascii_case(b"close")
+    };
+    let nominated: Vec<&[u8]> = list(headers, CONNECTION).filter(|item| !is_option(item)).collect();
+    for (name, value) in headers {
+        let spelling = spellings.next().unwrap_or(name.as_ref());
+        if passes(name) && !nominated.iter().any(|item| item.eq_ignore_ascii_case(spelling)) {
+            fields.add(spelling, value);
+        }
+    }
+}

@@ -1,0 +1,302 @@
+//! Moves a request's body up and its response down, both at once.
+
+use std::future::pending;
+use std::io;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use http::header::{CONTENT_TYPE, HeaderValue};
+use http::{HeaderName, StatusCode};
+use tokio::time::{Instant, sleep_until};
+
+use super::admission::MAX_HELD_BODY;
+use super::body::{Broken, Frame, Sink, Source, pump};
+use super::client::{Client, RequestBody, Responder};
+use super::fields::has_content_type;
+use super::header_policy::ResponsePolicy;
+use super::inspect::content_length;
+use super::refusal::{Cause, Refusal};
+use super::spool::{Replay, Spool};
+use super::upstream::{Call, Receiver, Sender};
+use crate::auth::ResponseSigner;
+use crate::config::Upstream;
+
+/// A response to sign, and room to hold its body while it is hashed.
+pub struct Signing {
+    pub signer: Box<dyn ResponseSigner>,
+    pub spool: Spool,
+}
+
+pub struct Relay<'a> {
+    upstream: &'a Upstream,
+    policy: &'a ResponsePolicy<'a>,
+    websocket: bool,
+    grpc: bool,
+    started: Instant,
+    /// Milliseconds from `started` to the last time that bytes moved either way.
+    moved_at: AtomicU64,
+    /// The client owes us part of its body, so silence is not the upstream's fault.
+    awaiting_client: AtomicBool,
+    request_read: AtomicBool,
+    answered: AtomicBool,
+}
+
+impl<'a> Relay<'a> {
+    pub fn new(
+        upstream: &'a Upstream,
+        policy: &'a ResponsePolicy<'a>,
+        websocket: bool,
+        grpc: bool,
+    ) -> Self {
+        Self {
+            upstream,
+            policy,
+            websocket,
+            grpc,
+            started: Instant::now(),
+            moved_at: AtomicU64::new(0),
+            awaiting_client: AtomicBool::new(false),
+            request_read: AtomicBool::new(false),
+            answered: AtomicBool::new(false),
+        }
+    }
+
+    pub fn was_answered(&self) -> bool {
+        self.answered.load(Relaxed)
+    }
+
+    pub async fn run(
+        &self,
+        call: &mut Call,
+        held: Option<&Spool>,
+        signing: &mut Option<Signing>,
+        client: &mut Client<'_>,
+    ) -> Result<(), Refusal> {
+        let Client { body, responder } = client;
+        self.request_read.store(body.finished, Relaxed);
+        let status = tokio::select! {
+            biased;
+            refusal = self.upload(held, body, &mut call.sender) => return Err(refusal),
+            status = self.download(&mut call.receiver, signing, responder) => status?,
+        };
+        match status {
+            StatusCode::SWITCHING_PROTOCOLS => Box::pin(self.tunnel(call, client)).await,
+            _ => Ok(()),
+        }
+    }
+
+    /// Ends only if the client fails or leaves.
+    async fn upload(
+        &self,
+        held: Option<&Spool>,
+        body: &mut RequestBody<'_>,
+        sender: &mut Sender,
+    ) -> Refusal {
+        let mut source = Upload { relay: self, held: held.map(Spool::replay), body };
+        match pump(&mut source, sender, || self.moved()).await {
+            Err(Broken::Source(error)) if held.is_some() => return spool_failed(error),
+            Err(Broken::Source(error)) => return Refusal::client(error),
+            // The upstream has stopped reading, but its answer may be on the way.
+            Err(Broken::Sink(_)) if !body.finished => {
+                self.awaiting_client.store(false, Relaxed);
+                pending().await
+            }
+            Ok(()) | Err(Broken::Sink(_)) => body.gone().await,
+        }
+        Cause::ClientGone.because("the client left")
+    }
+
+    async fn download(
+        &self,
+        receiver: &mut Receiver,
+        signing: &mut Option<Signing>,
+        responder: &mut Responder<'_>,
+    ) -> Result<StatusCode, Refusal> {
+        // A gRPC stream may rightly stay silent until its first message.
+        let patience =
+            if self.grpc { self.upstream.stream_timeout } else { self.upstream.response_timeout };
+        let status = tokio::select! {
+            biased;
+            status = receiver.read_head() => status.map_err(Refusal::upstream)?,
+            () = responder.closed() => return Err(Cause::ClientGone.because("the client left")),
+            () = self.stalled(patience) => return Err(Cause::UpstreamTimeout.because("no answer within `response_timeout`")),
+        };
+        self.answered.store(true, Relaxed);
+        if status == StatusCode::SWITCHING_PROTOCOLS && !(self.websocket && receiver.is_websocket())
+        {
+            return Err(Cause::UpstreamFailed
+                .because("the upstream switched to a protocol that was not offered"));
+        }
+        // What follows on the connection may be the rest of this request, not a new one.
+        if self.websocket || !self.request_read.load(Relaxed) {
+            responder.close_after();
+        }
+        let deliver = async {
+            match signing.take() {
+                Some(signing) => {
+                    Box::pin(self.deliver_signed(status, receiver, signing, responder)).await
+                }
+                None => self.deliver(status, receiver, None, responder).await,
+            }
+        };
+        tokio::select! {
+            biased;
+            delivered = deliver => delivered.map(|()| status),
+            () = async { self.moved(); self.stalled(self.upstream.stream_timeout).await } => Err(stream_timeout()),
+        }
+    }
+
+    async fn deliver(
+        &self,
+        status: StatusCode,
+        receiver: &mut Receiver,
+        signature: Option<(HeaderName, HeaderValue)>,
+        responder: &mut Responder<'_>,
+    ) -> Result<(), Refusal> {
+        let ended = receiver.has_ended();
+        self.send_head(status, receiver, signature, ended, responder)?;
+        match status {
+            StatusCode::SWITCHING_PROTOCOLS => Ok(()),
+            _ => pump(receiver, responder, || self.moved()).await.map_err(downward),
+        }
+    }
+
+    /// Holds the body so that the signature can cover it. A stream, or a body too large to hold,
+    /// gets a signature of the head alone.
+    async fn deliver_signed(
+        &self,
+        status: StatusCode,
+        receiver: &mut Receiver,
+        signing: Signing,
+        responder: &mut Responder<'_>,
+    ) -> Result<(), Refusal> {
+        let Signing { mut signer, mut spool } = signing;
+        let (headers, _) = receiver.headers().map_err(Refusal::upstream)?;
+        if self.grpc
+            || status == StatusCode::SWITCHING_PROTOCOLS
+            || has_content_type(headers, "text/event-stream")
+        {
+            return self.deliver(status, receiver, signer.finish(false), responder).await;
+        }
+        signer.cover_body(headers.get(CONTENT_TYPE).map_or(&[], HeaderValue::as_bytes));
+        let (unheld, trailers) = loop {
+            match receiver.next().await.map_err(Refusal::upstream)? {
+                Frame::Data(data)
+                    if spool.len() + data.len() as u64 <= MAX_HELD_BODY
+                        && spool.push(&data).await.is_ok() =>
+                {
+                    signer.update(&data)
+                }
+                Frame::Data(data) => break (Some(data), None),
+                Frame::End(trailers) => break (None, trailers),
+            }
+            self.moved();
+        };
+        let complete = unheld.is_none();
+        self.send_head(status, receiver, signer.finish(complete), false, responder)?;
+        let mut replay = spool.replay();
+        while let Frame::Data(data) = replay.next().await.map_err(spool_failed)? {
+            responder.write(data).await.map_err(Refusal::client)?;
+            self.moved();
+        }
+        match unheld {
+            Some(data) => {
+                responder.write(data).await.map_err(Refusal::client)?;
+                pump(receiver, responder, || self.moved()).await.map_err(downward)
+            }
+            None => responder.finish(trailers).await.map_err(Refusal::client),
+        }
+    }
+
+    fn send_head(
+        &self,
+        status: StatusCode,
+        receiver: &Receiver,
+        signature: Option<(HeaderName, HeaderValue)>,
+        ended: bool,
+        responder: &mut Responder<'_>,
+    ) -> Result<(), Refusal> {
+        let (headers, spellings) = receiver.headers().map_err(Refusal::upstream)?;
+        let length = content_length(headers).map_err(Refusal::upstream)?;
+        let mut fields = responder.fields(status);
+        self.policy.write(headers, spellings, signature, &mut fields);
+        responder.start(status, fields, length, ended).map_err(Refusal::client)
+    }
+
+    /// Passes bytes both ways until the upstream closes. Nothing that the client sent after its
+    /// request has been forwarded before this point.
+    async fn tunnel(&self, call: &mut Call, client: &mut Client<'_>) -> Result<(), Refusal> {
+        client.body.switch_protocols().await.map_err(Refusal::client)?;
+        if let Sender::Http1(writer) = &mut call.sender {
+            writer.switch_protocols();
+        }
+        let upward = async {
+            match pump(&mut client.body, &mut call.sender, || self.moved()).await {
+                Err(Broken::Source(error)) => Refusal::client(error),
+                // The upstream may still have its last frames to send.
+                Ok(()) | Err(Broken::Sink(_)) => {
+                    self.moved();
+                    self.stalled(Duration::from_secs(5)).await;
+                    Cause::ClientGone.because("the client left")
+                }
+            }
+        };
+        tokio::select! {
+            refusal = upward => Err(refusal),
+            closed = pump(&mut call.receiver, &mut client.responder, || self.moved()) => closed.map_err(downward),
+            () = self.stalled(self.upstream.stream_timeout) => Err(stream_timeout()),
+        }
+    }
+
+    fn moved(&self) {
+        self.moved_at.store(self.started.elapsed().as_millis() as u64, Relaxed);
+    }
+
+    /// Ends once nothing has moved for `patience`.
+    async fn stalled(&self, patience: Duration) {
+        loop {
+            let moved_at = self.moved_at.load(Relaxed);
+            sleep_until(self.started + Duration::from_millis(moved_at) + patience).await;
+            if !self.grpc && self.awaiting_client.load(Relaxed) {
+                self.moved();
+            } else if self.moved_at.load(Relaxed) == moved_at {
+                return;
+            }
+        }
+    }
+}
+
+/// The request's body: from the spool if it was held, and otherwise as it arrives.
+struct Upload<'a, 'c> {
+    relay: &'a Relay<'a>,
+    held: Option<Replay<'a>>,
+    body: &'a mut RequestBody<'c>,
+}
+
+impl Source for Upload<'_, '_> {
+    async fn next(&mut self) -> io::Result<Frame> {
+        if let Some(replay) = &mut self.held {
+            return replay.next().await;
+        }
+        self.relay.awaiting_client.store(true, Relaxed);
+        let frame = self.body.next().await;
+        self.relay.awaiting_client.store(false, Relaxed);
+        self.relay.request_read.store(self.body.all_received(), Relaxed);
+        frame
+    }
+}
+
+fn downward(broken: Broken) -> Refusal {
+    match broken {
+        Broken::Source(error) => Refusal::upstream(error),
+        Broken::Sink(error) => Refusal::client(error),
+    }
+}
+
+fn spool_failed(error: io::Error) -> Refusal {
+    Cause::Overloaded.because(format!("cannot read a held body: {error}"))
+}
+
+fn stream_timeout() -> Refusal {
+    Cause::UpstreamTimeout.because("nothing moved for `stream_timeout`")
+}

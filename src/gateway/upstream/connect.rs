@@ -1,0 +1,82 @@
+//! One connection to an upstream.
+
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use bytes::Bytes;
+use h2::client::SendRequest;
+use pingora::protocols::Stream;
+use tokio::io::{AsyncRead, ReadBuf};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+
+use crate::config::{Endpoint, Protocol};
+use crate::gateway::connection::Transport;
+use crate::gateway::http1::{Reader, Writer};
+use crate::gateway::http2::{CONNECTION_WINDOW, STREAM_WINDOW, h2_error};
+
+/// Carries one request at a time, in HTTP/2 too, so that no stream waits behind another.
+pub enum Connection {
+    Http1(Stream, Writer),
+    Http2(SendRequest<Bytes>),
+}
+
+impl Connection {
+    pub async fn open(
+        endpoint: &Endpoint,
+        protocol: Protocol,
+        patience: Duration,
+    ) -> io::Result<Self> {
+        tokio::time::timeout(patience, Self::connect(endpoint, protocol)).await?
+    }
+
+    async fn connect(endpoint: &Endpoint, protocol: Protocol) -> io::Result<Self> {
+        let socket = TcpStream::connect((endpoint.url.bare_host(), endpoint.url.port)).await?;
+        socket.set_nodelay(true)?;
+        let Transport(reading, writing) = match &endpoint.tls {
+            Some(tls) => {
+                let config = if protocol == Protocol::Http2 { &tls.http2 } else { &tls.http1 };
+                Transport::secure(
+                    TlsConnector::from(config.clone()).connect(tls.name.clone(), socket).await?,
+                )
+            }
+            None => Transport::plain(socket),
+        };
+        if protocol == Protocol::Http1 {
+            return Ok(Self::Http1(Reader::stream(reading), Writer::new(writing)));
+        }
+        let handshake = h2::client::Builder::new()
+            .enable_push(false)
+            .initial_window_size(STREAM_WINDOW)
+            .initial_connection_window_size(CONNECTION_WINDOW)
+            .max_header_list_size(super::call::MAX_RESPONSE_HEAD as u32)
+            .handshake(tokio::io::join(reading, writing));
+        let (sender, driver) = handshake.await.map_err(h2_error)?;
+        tokio::spawn(driver);
+        Ok(Self::Http2(sender))
+    }
+
+    pub fn protocol(&self) -> Protocol {
+        match self {
+            Self::Http1(..) => Protocol::Http1,
+            Self::Http2(_) => Protocol::Http2,
+        }
+    }
+
+    /// False if the upstream has closed this idle connection, or sent something unasked.
+    pub fn is_usable(&mut self) -> bool {
+        let context = &mut Context::from_waker(Waker::noop());
+        match self {
+            Self::Http1(stream, _) => {
+                // Unconstrained, or a task that is out of its turn would be told nothing has come.
+                let read = std::future::poll_fn(|context| {
+                    Pin::new(&mut *stream).poll_read(context, &mut ReadBuf::new(&mut [0]))
+                });
+                std::pin::pin!(tokio::task::unconstrained(read)).poll(context).is_pending()
+            }
+            Self::Http2(sender) => matches!(sender.poll_ready(context), Poll::Ready(Ok(()))),
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! Connections to upstreams: choosing an endpoint, reusing connections, and health.
+
+mod call;
+mod connect;
+pub mod health;
+mod idle;
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use jiff::Timestamp;
+
+pub use self::call::{Call, Receiver, RequestLine, Sender};
+use self::connect::Connection;
+pub use self::idle::close_idle_connections;
+use super::refusal::{Cause, Refusal};
+use crate::config::{Endpoint, Protocol, Upstream};
+
+/// How long an endpoint that refused a connection is passed over.
+const PENALTY_SECONDS: i64 = 5;
+
+/// A connection, taken for one request.
+pub struct Lease<'a> {
+    pub endpoint: &'a Endpoint,
+    pub connection: Connection,
+    pub reused: bool,
+}
+
+/// Takes the endpoints in turn, healthy ones first. No request has been sent when one fails, so
+/// moving to the next is always safe. A pooled connection idle for over `max_idle` is not used.
+pub async fn lease(
+    upstream: &Upstream,
+    protocol: Protocol,
+    max_idle: Duration,
+) -> Result<Lease<'_>, Refusal> {
+    let mut failure = Cause::UpstreamUnreachable.because("the route has no upstream");
+    let order = in_order(upstream);
+    let only = order.is_empty().then(|| &*upstream.endpoints[0]);
+    for endpoint in only.into_iter().chain(order) {
+        if let Some(connection) = idle::take(endpoint, protocol, max_idle) {
+            return Ok(Lease { endpoint, connection, reused: true });
+        }
+        match Box::pin(Connection::open(endpoint, protocol, upstream.connect_timeout)).await {
+            Ok(connection) => return Ok(Lease { endpoint, connection, reused: false }),
+            Err(error) => {
+                endpoint
+                    .down_until
+                    .fetch_max(Timestamp::now().as_second() + PENALTY_SECONDS, Relaxed);
+                let timed_out = error.kind() == std::io::ErrorKind::TimedOut;
+                let cause =
+                    if timed_out { Cause::UpstreamTimeout } else { Cause::UpstreamUnreachable };
+                failure = cause.because(format!("cannot connect to {}: {error}", endpoint.url));
+            }
+        }
+    }
+    Err(failure)
+}
+
+/// Empty if there is only one endpoint, and so no choice to make.
+fn in_order(upstream: &Upstream) -> Vec<&Endpoint> {
+    if upstream.endpoints.len() == 1 {
+        return Vec::new();
+    }
+    let now = Timestamp::now().as_second();
+    let endpoints = upstream.endpoints.iter().map(|endpoint| &**endpoint);
+    let (mut healthy, down): (Vec<_>, Vec<_>) =
+        endpoints.partition(|endpoint| endpoint.down_until.load(Relaxed) <= now);
+    let turn = upstream.turn.fetch_add(1, Relaxed).checked_rem(healthy.len());
+    healthy.rotate_left(turn.unwrap_or(0));
+    healthy.extend(down);
+    healthy
+}
+
+/// Keeps the connection for another request, if both directions ended cleanly.
+pub async fn release(endpoint: &Endpoint, call: Call) {
+    if let Some(connection) = call.into_connection().await {
+        idle::put(endpoint, connection);
+    }
+}

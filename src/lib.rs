@@ -1,0 +1,15 @@
+//! Countersign is an authentication gateway: it verifies each request, then forwards it.
+//!
+//! Its interface is the `countersign` command and its configuration file. The library exports
+//! only that command's entry point.
+
+mod auth;
+mod cli;
+mod config;
+mod gateway;
+mod pool;
+mod settings;
+mod store;
+mod tls;
+
+pub use cli::run;

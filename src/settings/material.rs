@@ -1,0 +1,84 @@
+//! Secrets and keys: written inline, or taken from `{ env = … }` or `{ file = … }`.
+
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+
+use secrecy::{ExposeSecret, SecretSlice};
+
+use super::{FromValue, Value, text};
+
+/// Below this length a secret can be guessed offline from one captured request.
+const SHORT_SECRET: usize = 16;
+
+/// Bytes that are never empty, never printed, and wiped when dropped.
+pub struct Material(SecretSlice<u8>);
+
+/// Material that keys a MAC or serves as a token, and so draws a warning when short.
+pub struct Secret(Material);
+
+impl Material {
+    /// For values where a bare string is a path, such as a listener's `cert`.
+    pub fn from_path_or_reference(value: &Value) -> Option<Self> {
+        match value.as_str() {
+            Some(text) if !text.contains("-----BEGIN") => {
+                value.check(Self::from_file(&value.parse::<PathBuf>()?))
+            }
+            _ => value.parse(),
+        }
+    }
+
+    pub fn from_file(path: &Path) -> Result<Self, String> {
+        let bytes = text::read_bytes(path)?;
+        // Editors end a text file with a newline that is no part of the secret.
+        let bytes = match text::decode(&bytes) {
+            Some(text) => text.trim_end_matches(['\r', '\n']).into(),
+            None => bytes,
+        };
+        Self::new(bytes).ok_or_else(|| format!("{} is empty", path.display()))
+    }
+
+    pub fn from_env(name: &str) -> Result<Self, String> {
+        let bytes = std::env::var_os(name).map(OsStringExt::into_vec);
+        let bytes = bytes.ok_or_else(|| format!("the environment variable {name} is not set"))?;
+        Self::new(bytes).ok_or_else(|| format!("the environment variable {name} is empty"))
+    }
+
+    fn new(bytes: Vec<u8>) -> Option<Self> {
+        (!bytes.trim_ascii().is_empty()).then(|| Self(bytes.into()))
+    }
+
+    pub fn expose(&self) -> &[u8] {
+        self.0.expose_secret()
+    }
+}
+
+impl FromValue for Material {
+    fn from_value(value: &Value) -> Option<Self> {
+        if let Some(text) = value.as_str() {
+            return Self::new(text.into()).or_else(|| value.fail("is empty; give it a value"));
+        }
+        match (value.has("env"), value.has("file")) {
+            (true, false) => value.check(Self::from_env(&value.table()?.get::<String>("env")?)),
+            (false, true) => value.check(Self::from_file(&value.table()?.get::<PathBuf>("file")?)),
+            _ => value.fail("write a string, { env = \"NAME\" } or { file = \"path\" }"),
+        }
+    }
+}
+
+impl Secret {
+    pub fn expose(&self) -> &[u8] {
+        self.0.expose()
+    }
+}
+
+impl FromValue for Secret {
+    fn from_value(value: &Value) -> Option<Self> {
+        let material: Material = value.parse()?;
+        if material.expose().len() < SHORT_SECRET {
+            value.warn(format!(
+                "shorter than {SHORT_SECRET} bytes; use a longer one if the clients allow it"
+            ));
+        }
+        Some(Self(material))
+    }
+}

@@ -1,0 +1,68 @@
+//! A table with fixed keys. Whatever key nobody asked for is reported when the table is dropped.
+
+use toml::de::DeTable;
+
+use super::{FromValue, Value};
+
+pub struct Table<'a> {
+    value: Value<'a>,
+    entries: &'a DeTable<'a>,
+    known: Vec<&'static str>,
+    report_unknown: bool,
+}
+
+impl<'a> Table<'a> {
+    pub(super) fn new(value: Value<'a>, entries: &'a DeTable<'a>) -> Self {
+        Self { value, entries, known: Vec::new(), report_unknown: true }
+    }
+
+    /// The table itself, for a problem that belongs to no single key.
+    pub fn itself(&self) -> &Value<'a> {
+        &self.value
+    }
+
+    pub fn value(&mut self, key: &'static str) -> Option<Value<'a>> {
+        self.known.push(key);
+        self.entries.get(key).map(|raw| self.value.child(key, raw))
+    }
+
+    pub fn get<T: FromValue>(&mut self, key: &'static str) -> Option<T> {
+        self.value(key)?.parse()
+    }
+
+    /// A switch that is off unless it is set.
+    pub fn flag(&mut self, key: &'static str) -> bool {
+        self.get(key).unwrap_or(false)
+    }
+
+    /// A key that must be there; `example` is what to write after `key = `.
+    pub fn require(&mut self, key: &'static str, example: &str) -> Option<Value<'a>> {
+        self.value(key)
+            .or_else(|| self.value.fail(format!("`{key}` is missing; add {key} = {example}")))
+    }
+
+    /// For a table whose kind is unknown, so that its keys cannot be judged.
+    pub fn ignore_unknown_keys(&mut self) {
+        self.report_unknown = false;
+    }
+
+    fn advice(&self, unknown: &str) -> String {
+        let spelling = unknown.to_ascii_lowercase().replace('-', "_");
+        let distance = |key: &&&str| strsim::damerau_levenshtein(&spelling, key);
+        match self.known.iter().min_by_key(distance).filter(|key| distance(key) <= 2) {
+            Some(key) => format!("did you mean `{key}`?"),
+            None => format!("the keys here are {}", self.known.join(", ")),
+        }
+    }
+}
+
+impl Drop for Table<'_> {
+    fn drop(&mut self) {
+        for (key, raw) in self.entries.iter().filter(|_| self.report_unknown) {
+            let key: &str = key.get_ref();
+            if !self.known.contains(&key) {
+                self.value.child(key, raw).error(format!("unknown key; {}", self.advice(key)));
+            }
+        }
+    }
+}

@@ -1,0 +1,200 @@
+//! One TOML value with its place in the file, and the types it converts to.
+
+use std::fmt::Display;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+
+use http::{HeaderName, Method};
+use toml::Spanned;
+use toml::de::DeValue;
+
+use super::report::Severity;
+use super::{Document, Table};
+
+#[derive(Clone)]
+pub struct Value<'a> {
+    pub(super) document: &'a Document,
+    pub(super) raw: &'a Spanned<DeValue<'a>>,
+    /// The dotted key, for messages.
+    key: String,
+}
+
+/// A type that a setting can have. An implementation reports why it answers `None`.
+pub trait FromValue: Sized {
+    fn from_value(value: &Value) -> Option<Self>;
+}
+
+/// One value, or a list of at least one.
+pub struct List<T>(pub Vec<T>);
+
+impl<'a> Value<'a> {
+    pub(super) fn root(document: &'a Document, raw: &'a Spanned<DeValue<'a>>) -> Self {
+        Self { document, raw, key: String::new() }
+    }
+
+    pub(super) fn child(&self, name: &str, raw: &'a Spanned<DeValue<'a>>) -> Self {
+        let dot = if self.key.is_empty() { "" } else { "." };
+        Self { document: self.document, raw, key: format!("{}{dot}{name}", self.key) }
+    }
+
+    pub fn parse<T: FromValue>(&self) -> Option<T> {
+        T::from_value(self)
+    }
+
+    pub fn error(&self, message: impl Display) {
+        self.record(Severity::Error, message);
+    }
+
+    pub fn warn(&self, message: impl Display) {
+        self.record(Severity::Warning, message);
+    }
+
+    /// Records an error and answers `None`.
+    pub fn fail<T>(&self, message: impl Display) -> Option<T> {
+        self.error(message);
+        None
+    }
+
+    /// Records the error, if there is one.
+    pub fn check<T>(&self, result: Result<T, impl Display>) -> Option<T> {
+        result.map_err(|message| self.error(message)).ok()
+    }
+
+    fn record(&self, severity: Severity, message: impl Display) {
+        let colon = if self.key.is_empty() { "" } else { ": " };
+        self.document.record(self.offset(), severity, format!("{}{colon}{message}", self.key));
+    }
+
+    pub fn line(&self) -> usize {
+        self.document.line_of(self.offset())
+    }
+
+    fn offset(&self) -> usize {
+        self.raw.span().start
+    }
+
+    /// The text, if this is a string. Reports nothing.
+    pub fn as_str(&self) -> Option<&'a str> {
+        self.raw.get_ref().as_str()
+    }
+
+    /// The number, if this is a whole number that is not negative. Reports nothing.
+    pub fn as_u64(&self) -> Option<u64> {
+        let integer = self.raw.get_ref().as_integer()?;
+        u64::from_str_radix(integer.as_str(), integer.radix()).ok()
+    }
+
+    /// Whether this is a table with that key. Reports nothing.
+    pub fn has(&self, key: &str) -> bool {
+        self.raw.get_ref().get(key).is_some()
+    }
+
+    pub fn string(&self) -> Option<&'a str> {
+        self.as_str().or_else(|| self.fail("write a string, in double quotes"))
+    }
+
+    pub fn table(&self) -> Option<Table<'a>> {
+        match self.raw.get_ref() {
+            DeValue::Table(entries) => Some(Table::new(self.clone(), entries)),
+            _ => self.fail("write a table, such as { key = \"value\" }"),
+        }
+    }
+
+    /// The items of a list; any other value counts as a list of one.
+    pub fn items(&self) -> Vec<Value<'a>> {
+        match self.raw.get_ref() {
+            DeValue::Array(items) if items.is_empty() => {
+                self.error("the list is empty; add an item");
+                Vec::new()
+            }
+            DeValue::Array(items) => items.iter().map(|raw| Self { raw, ..self.clone() }).collect(),
+            _ => vec![self.clone()],
+        }
+    }
+
+    /// Reads every item, going on past a bad one so that all are reported.
+    pub fn each<T>(&self, read: impl FnMut(&Value<'a>) -> Option<T>) -> Option<Vec<T>> {
+        let results: Vec<Option<T>> = self.items().iter().map(read).collect();
+        results.into_iter().collect::<Option<Vec<T>>>().filter(|items| !items.is_empty())
+    }
+
+    /// The entries of a table whose keys the operator chooses.
+    pub fn entries(&self) -> Vec<(&'a str, Value<'a>)> {
+        match self.raw.get_ref() {
+            DeValue::Table(entries) if !entries.is_empty() => entries
+                .iter()
+                .map(|(name, raw)| (name.get_ref().as_ref(), self.child(name.get_ref(), raw)))
+                .collect(),
+            _ => {
+                self.error("write a table with at least one entry, such as { name = \"value\" }");
+                Vec::new()
+            }
+        }
+    }
+
+    /// Picks from a fixed set of words.
+    pub fn choice<T: Copy>(&self, choices: &[(&str, T)]) -> Option<T> {
+        let word = self.string()?;
+        let found = choices.iter().find(|(name, _)| *name == word);
+        found.map(|(_, choice)| *choice).or_else(|| {
+            let names: Vec<String> = choices.iter().map(|(name, _)| format!("{name:?}")).collect();
+            self.fail(format!("{word:?} is unknown; use one of {}", names.join(", ")))
+        })
+    }
+}
+
+impl<T: FromValue> FromValue for List<T> {
+    fn from_value(value: &Value) -> Option<Self> {
+        value.each(Value::parse).map(Self)
+    }
+}
+
+impl<T> Default for List<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl FromValue for String {
+    fn from_value(value: &Value) -> Option<Self> {
+        match value.string()? {
+            "" => value.fail("is empty; give it a value or remove the key"),
+            text => Some(text.to_owned()),
+        }
+    }
+}
+
+impl FromValue for bool {
+    fn from_value(value: &Value) -> Option<Self> {
+        value.raw.get_ref().as_bool().or_else(|| value.fail("write true or false, without quotes"))
+    }
+}
+
+impl FromValue for NonZeroUsize {
+    fn from_value(value: &Value) -> Option<Self> {
+        let count = value.as_u64().and_then(|n| u32::try_from(n).ok());
+        count
+            .and_then(|n| Self::new(n as usize))
+            .or_else(|| value.fail("write a whole number above zero, without quotes"))
+    }
+}
+
+impl FromValue for PathBuf {
+    fn from_value(value: &Value) -> Option<Self> {
+        Some(value.document.resolve(&value.parse::<String>()?))
+    }
+}
+
+impl FromValue for HeaderName {
+    fn from_value(value: &Value) -> Option<Self> {
+        let name = value.string()?;
+        name.parse().ok().or_else(|| value.fail("write a header name, such as \"X-API-Key\""))
+    }
+}
+
+impl FromValue for Method {
+    fn from_value(value: &Value) -> Option<Self> {
+        let name = value.string()?.to_ascii_uppercase();
+        name.parse().ok().or_else(|| value.fail("write one method per string: [\"GET\", \"POST\"]"))
+    }
+}

@@ -1,0 +1,202 @@
+//! The set of requests already admitted. It is exact: it refuses rather than forget or guess.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use foldhash::{HashMap, HashSet};
+use parking_lot::{Mutex, MutexGuard};
+
+use super::SHARDS;
+
+/// How many expired nonces one call drops, so that no request pays for a long sweep.
+const SWEEP_STEP: usize = 16;
+
+type Id = [u8; 16];
+
+#[derive(Clone, Copy)]
+pub struct Claim {
+    pub id: Id,
+    /// Nonces of one scheme are kept equally long after they were signed.
+    pub scheme: &'static str,
+    pub signed_at: i64,
+    pub keep_until: i64,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum ClaimError {
+    Replayed,
+    /// Nonces as old as this one have been dropped, so it may be a replay.
+    TooOld,
+    Full,
+}
+
+pub struct Nonces {
+    shards: [Mutex<Shard>; SHARDS],
+    count: AtomicUsize,
+}
+
+#[derive(Default)]
+struct Shard {
+    used: HashSet<Id>,
+    /// By `keep_until`, scheme and `signed_at`.
+    expiry: BTreeMap<(i64, &'static str, i64), Vec<Id>>,
+    /// Per scheme, the latest `signed_at` that was dropped. It keeps replays out when the clock
+    /// steps back or a reload widens the allowed skew.
+    forgotten: HashMap<&'static str, i64>,
+    watched: HashMap<Id, Watchers>,
+}
+
+#[derive(Default)]
+struct Watchers {
+    count: usize,
+    claimed: bool,
+}
+
+/// While it lives, no claim of its nonce is forgotten.
+pub struct Watch<'a>(&'a Nonces, Id);
+
+impl Default for Nonces {
+    fn default() -> Self {
+        Self { shards: std::array::from_fn(|_| Mutex::default()), count: AtomicUsize::new(0) }
+    }
+}
+
+impl Nonces {
+    /// For a request whose body is still to come. Without it, a copy that trickled in until the
+    /// original had expired would pass.
+    pub fn watch(&self, claim: &Claim) -> Result<Watch<'_>, ClaimError> {
+        let mut shard = self.shard(&claim.id);
+        shard.check(claim)?;
+        shard.watched.entry(claim.id).or_default().count += 1;
+        Ok(Watch(self, claim.id))
+    }
+
+    pub fn claim(&self, claim: &Claim, now: i64, capacity: usize) -> Result<(), ClaimError> {
+        if self.count.load(Relaxed) >= capacity {
+            for shard in &self.shards {
+                self.count.fetch_sub(shard.lock().sweep(now), Relaxed);
+            }
+        }
+        let mut shard = self.shard(&claim.id);
+        self.count.fetch_sub(shard.sweep(now), Relaxed);
+        shard.check(claim)?;
+        let grow = |count| (count < capacity).then_some(count + 1);
+        self.count.fetch_update(Relaxed, Relaxed, grow).map_err(|_| ClaimError::Full)?;
+        shard.used.insert(claim.id);
+        shard
+            .expiry
+            .entry((claim.keep_until, claim.scheme, claim.signed_at))
+            .or_default()
+            .push(claim.id);
+        if let Some(watchers) = shard.watched.get_mut(&claim.id) {
+            watchers.claimed = true;
+        }
+        Ok(())
+    }
+
+    fn shard(&self, id: &Id) -> MutexGuard<'_, Shard> {
+        self.shards[usize::from(id[0]) % SHARDS].lock()
+    }
+}
+
+impl Shard {
+    fn check(&self, claim: &Claim) -> Result<(), ClaimError> {
+        let forgotten = |latest: &i64| claim.signed_at <= *latest;
+        match self.watched.get(&claim.id) {
+            Some(Watchers { claimed: true, .. }) => Err(ClaimError::Replayed),
+            Some(_) => Ok(()),
+            None if self.used.contains(&claim.id) => Err(ClaimError::Replayed),
+            None if self.forgotten.get(claim.scheme).is_some_and(forgotten) => {
+                Err(ClaimError::TooOld)
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// Answers how many it dropped.
+    fn sweep(&mut self, now: i64) -> usize {
+        let mut dropped = 0;
+        while dropped < SWEEP_STEP
+            && let Some(mut oldest) = self.expiry.first_entry().filter(|entry| entry.key().0 < now)
+        {
+            let (_, scheme, signed_at) = *oldest.key();
+            let latest = self.forgotten.entry(scheme).or_insert(signed_at);
+            *latest = signed_at.max(*latest);
+            match oldest.get_mut().pop() {
+                Some(id) => dropped += usize::from(self.used.remove(&id)),
+                None => drop(oldest.remove()),
+            }
+        }
+        dropped
+    }
+}
+
+impl Drop for Watch<'_> {
+    fn drop(&mut self) {
+        let mut shard = self.0.shard(&self.1);
+        if let Some(watchers) = shard.watched.get_mut(&self.1) {
+            watchers.count -= 1;
+            if watchers.count == 0 {
+                shard.watched.remove(&self.1);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn nonce(number: u8, signed_at: i64) -> Claim {
+        Claim { id: [number; 16], scheme: "hawk", signed_at, keep_until: signed_at + 60 }
+    }
+
+    #[test]
+    fn of_concurrent_copies_one_passes() {
+        let nonces = Nonces::default();
+        let passed = AtomicUsize::new(0);
+        std::thread::scope(|scope| {
+            for _ in 0..8 {
+                scope.spawn(|| {
+                    let fresh = (0..=255).filter(|&n| nonces.claim(&nonce(n, 0), 0, 1000).is_ok());
+                    passed.fetch_add(fresh.count(), Relaxed);
+                });
+            }
+        });
+        assert_eq!(passed.into_inner(), 256);
+    }
+
+    #[test]
+    fn a_full_store_refuses_and_forgets_nothing_until_expiry() {
+        let nonces = Nonces::default();
+        assert_eq!(nonces.claim(&nonce(1, 0), 0, 2), Ok(()));
+        assert_eq!(nonces.claim(&nonce(2, 0), 0, 2), Ok(()));
+        assert_eq!(nonces.claim(&nonce(3, 60), 60, 2), Err(ClaimError::Full));
+        assert_eq!(nonces.claim(&nonce(1, 0), 60, 2), Err(ClaimError::Replayed));
+        assert_eq!(nonces.claim(&nonce(3, 60), 61, 2), Ok(()));
+    }
+
+    #[test]
+    fn a_dropped_nonce_stays_out_when_the_window_widens() {
+        let nonces = Nonces::default();
+        nonces.claim(&nonce(1, 0), 0, 10).unwrap();
+        let widened = Claim { keep_until: 600, ..nonce(1, 0) };
+        assert_eq!(nonces.claim(&widened, 100, 10), Err(ClaimError::TooOld));
+    }
+
+    #[test]
+    fn a_slow_copy_is_refused_after_the_original_expires() {
+        let nonces = Nonces::default();
+        let _slow_copy = nonces.watch(&nonce(1, 0)).unwrap();
+        nonces.claim(&nonce(1, 0), 1, 10).unwrap();
+        assert_eq!(nonces.claim(&nonce(1, 0), 500, 10), Err(ClaimError::Replayed));
+    }
+
+    #[test]
+    fn a_slow_upload_passes_after_its_contemporaries_expire() {
+        let nonces = Nonces::default();
+        let _slow_upload = nonces.watch(&nonce(1, 0)).unwrap();
+        nonces.claim(&nonce(1 + SHARDS as u8, 0), 1, 10).unwrap();
+        assert_eq!(nonces.claim(&nonce(1, 0), 500, 10), Ok(()));
+    }
+}

@@ -1,0 +1,94 @@
+//! rustls configurations, and the PEM files they are made from.
+
+mod any_client;
+pub mod pem;
+
+use std::sync::{Arc, LazyLock};
+
+use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms, aws_lc_rs};
+use rustls::pki_types::CertificateDer;
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+
+use self::any_client::AnyClient;
+use crate::settings::{Material, Table};
+
+static PROVIDER: LazyLock<Arc<CryptoProvider>> =
+    LazyLock::new(|| Arc::new(aws_lc_rs::default_provider()));
+
+pub fn algorithms() -> &'static WebPkiSupportedAlgorithms {
+    &PROVIDER.signature_verification_algorithms
+}
+
+/// Reads `cert` and `key`, and checks that they belong together.
+pub fn load_identity(table: &mut Table) -> Option<CertifiedKey> {
+    let chain =
+        table.require("cert", "\"server.pem\"").and_then(|value| pem::load_certificates(&value));
+    let value = table.require("key", "\"server.key\"")?;
+    let key = value.check(pem::private_key(Material::from_path_or_reference(&value)?.expose()))?;
+    value.check(identity(chain?, key))
+}
+
+pub fn identity(
+    chain: Vec<CertificateDer<'static>>,
+    key: rustls::pki_types::PrivateKeyDer<'static>,
+) -> Result<CertifiedKey, &'static str> {
+    let key = PROVIDER.key_provider.load_private_key(key);
+    let key = key.map_err(|_| "use an RSA key of 2048 bits or more, or an ECDSA or Ed25519 key")?;
+    // Not rustls's own comparison, which refuses version 1 certificates.
+    let leaf = chain.first().and_then(|leaf| x509_parser::parse_x509_certificate(leaf).ok());
+    let certified = leaf.map(|(_, leaf)| leaf.public_key().raw.to_vec());
+    match key.public_key().map(|public| public.to_vec()) == certified {
+        true => Ok(CertifiedKey::new(chain, key)),
+        false => Err("the key does not belong to the first certificate in `cert`"),
+    }
+}
+
+pub fn roots(certificates: &[CertificateDer<'static>]) -> Result<RootCertStore, String> {
+    let mut roots = RootCertStore::empty();
+    for certificate in certificates {
+        roots
+            .add(certificate.clone())
+            .map_err(|error| format!("not a usable CA certificate: {error}"))?;
+    }
+    Ok(roots)
+}
+
+pub fn system_roots() -> Result<RootCertStore, String> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().unwrap_or_default());
+    match roots.is_empty() {
+        true => Err("this system has no CA certificates; install them, or name a CA file".into()),
+        false => Ok(roots),
+    }
+}
+
+pub fn server_config(
+    identity: CertifiedKey,
+    ask_for_certificate: bool,
+) -> Result<ServerConfig, rustls::Error> {
+    let builder = ServerConfig::builder_with_provider(PROVIDER.clone())
+        .with_safe_default_protocol_versions()?;
+    let builder = match ask_for_certificate {
+        true => builder.with_client_cert_verifier(Arc::new(AnyClient)),
+        false => builder.with_no_client_auth(),
+    };
+    let mut config = builder.with_cert_resolver(Arc::new(SingleCertAndKey::from(identity)));
+    config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+    Ok(config)
+}
+
+pub fn client_config(
+    roots: Arc<RootCertStore>,
+    identity: Option<CertifiedKey>,
+) -> Result<ClientConfig, rustls::Error> {
+    let builder = ClientConfig::builder_with_provider(PROVIDER.clone())
+        .with_safe_default_protocol_versions()?
+        .with_root_certificates(roots);
+    Ok(match identity {
+        Some(identity) => {
+            builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity)))
+        }
+        None => builder.with_no_client_auth(),
+    })
+}

@@ -1,0 +1,73 @@
+//! PEM files, with messages that say what was found instead.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+
+use crate::settings::{Material, Value};
+
+/// The label and content of each block. Line ends, indentation and text between blocks are free.
+pub fn blocks(pem: &[u8]) -> Result<Vec<(String, Vec<u8>)>, String> {
+    let text = String::from_utf8_lossy(pem);
+    let block = |section: &str| {
+        let (label, rest) = section.split_once("-----")?;
+        let (body, _) = rest.split_once("-----END ")?;
+        if body.contains("ENCRYPTED") {
+            return Some(("ENCRYPTED PRIVATE KEY".to_owned(), Vec::new()));
+        }
+        // `\n` written out is how PEM often arrives in an environment variable.
+        let body: String = body.replace("\\n", "").split_whitespace().collect();
+        Some((label.to_owned(), STANDARD.decode(body).ok()?))
+    };
+    let blocks: Option<Vec<_>> = text.split("-----BEGIN ").skip(1).map(block).collect();
+    blocks.ok_or_else(|| "a PEM block is cut short or damaged; copy the file again".into())
+}
+
+/// The contents of the blocks whose label ends with `kind`.
+fn of_kind(pem: &[u8], kind: &str) -> Result<Vec<(String, Vec<u8>)>, String> {
+    let (wanted, others): (Vec<_>, Vec<_>) =
+        blocks(pem)?.into_iter().partition(|(label, _)| label.ends_with(kind));
+    let kind = kind.to_lowercase();
+    match others.last() {
+        _ if !wanted.is_empty() => Ok(wanted),
+        Some((label, _)) if label.ends_with("PRIVATE KEY") => {
+            Err(format!("holds a private key; give the {kind}"))
+        }
+        Some((label, _)) if label.ends_with("PUBLIC KEY") => {
+            Err(format!("holds a public key; give the {kind}"))
+        }
+        Some((label, _)) if label.ends_with("CERTIFICATE") => {
+            Err(format!("holds a certificate; give the {kind}"))
+        }
+        _ => Err(format!("holds no {kind} in PEM form; for a file, write {{ file = \"path\" }}")),
+    }
+}
+
+pub fn certificates(pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, String> {
+    Ok(of_kind(pem, "CERTIFICATE")?.into_iter().map(|(_, der)| der.into()).collect())
+}
+
+pub fn load_certificates(value: &Value) -> Option<Vec<CertificateDer<'static>>> {
+    value.check(certificates(Material::from_path_or_reference(value)?.expose()))
+}
+
+/// SubjectPublicKeyInfo, or PKCS#1 for an `RSA PUBLIC KEY` block.
+pub fn public_key(pem: &[u8]) -> Result<Vec<u8>, String> {
+    match <[_; 1]>::try_from(of_kind(pem, "PUBLIC KEY")?) {
+        Ok([(_, der)]) => Ok(der),
+        Err(_) => Err("holds several keys; put each in its own file, and list the files".into()),
+    }
+}
+
+pub fn private_key(pem: &[u8]) -> Result<PrivateKeyDer<'static>, String> {
+    let (label, der) = of_kind(pem, "PRIVATE KEY")?.swap_remove(0);
+    match label.as_str() {
+        "PRIVATE KEY" => Ok(PrivateKeyDer::Pkcs8(der.into())),
+        "RSA PRIVATE KEY" => Ok(PrivateKeyDer::Pkcs1(der.into())),
+        "EC PRIVATE KEY" => Ok(PrivateKeyDer::Sec1(der.into())),
+        "ENCRYPTED PRIVATE KEY" => {
+            Err("the key is encrypted; decrypt it with `openssl pkey`".into())
+        }
+        _ => Err("the key is not PKCS#8, PKCS#1 or SEC1; convert it with `openssl pkey`".into()),
+    }
+}
