@@ -1,0 +1,17 @@
+//! Tests of the running binary. They need no outside program.
+
+#![allow(clippy::unwrap_used)]
+
+mod support;
+
+mod bodies;
+mod certificates;
+mod check;
+mod credentials;
+mod framing;
+mod headers;
+mod lifecycle;
+mod limits;
+mod routing;
+mod streams;
+mod upstreams;

@@ -1,0 +1,131 @@
+//! WebSocket, server-sent events and gRPC.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::Version;
+use http_body_util::{BodyExt, Channel};
+use tokio::sync::Semaphore;
+
+use crate::support::*;
+
+pub async fn websocket(gateway: &Gateway, path: Forwarding) -> Raw {
+    let request = path
+        .sign(get("/admin/ws"))
+        .with("Connection", "keep-alive, Upgrade")
+        .with("Upgrade", "WebSocket");
+    let mut raw = Raw::sending(gateway, request.head()).await;
+    assert_eq!(raw.status().await, 101);
+    raw
+}
+
+pub async fn echoes(raw: &mut Raw, length: usize) {
+    raw.write(noise(length)).await;
+    assert!(raw.take(length).await == noise(length));
+}
+
+#[tokio::test]
+async fn every_upgrade_echoes() {
+    let (gateway, upstream) = standard("").await;
+    get("/admin/ws")
+        .with("Connection", "Upgrade")
+        .with("Upgrade", "websocket")
+        .is_refused(&gateway, 401, "no_credential")
+        .await;
+    for path in PATHS.into_iter().cycle().take(200) {
+        echoes(&mut websocket(&gateway, path).await, 20).await;
+    }
+    echoes(&mut websocket(&gateway, Forwarding::Held).await, 100_000).await;
+    assert_eq!(upstream.count(), 201);
+}
+
+#[tokio::test]
+async fn an_upstream_cannot_open_a_tunnel_unasked() {
+    let upstream = scripted(async |mut raw| {
+        raw.head().await;
+        raw.write(
+            "HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: h2c\r\n\r\n",
+        )
+        .await;
+        raw.rest().await;
+    });
+    let gateway = Gateway::start(&standard_config(&upstream.await, "")).await;
+    for request in [
+        get("/public"),
+        get("/public").with("Connection", "Upgrade").with("Upgrade", "websocket, h2c"),
+    ] {
+        request.is_refused(&gateway, 502, "upstream_failed").await;
+    }
+}
+
+#[tokio::test]
+async fn events_arrive_as_they_happen_and_stop_when_the_client_leaves() {
+    let closed = Arc::new(Semaphore::new(0));
+    let signal = closed.clone();
+    let upstream = scripted(move |mut raw| {
+        let signal = signal.clone();
+        async move {
+            raw.head().await;
+            raw.write("HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encoding: chunked\r\n\r\n9\r\ndata: 1\n\n\r\n").await;
+            raw.rest().await;
+            signal.add_permits(1);
+        }
+    });
+    let gateway = Gateway::start(
+        &standard_config(&upstream.await, "").replace("bewit = true", "sign_responses = true"),
+    )
+    .await;
+    for (path, version) in
+        PATHS.into_iter().flat_map(|path| VERSIONS.map(|version| (path, version)))
+    {
+        let (request, mut connection) =
+            (path.post("/admin"), Connection::open(gateway.address, version).await);
+        let mut response = connection
+            .start(&request, http_body_util::Full::new(request.body.clone()).boxed())
+            .await
+            .unwrap();
+        assert_eq!(response.frame().await.unwrap().unwrap().into_data().unwrap(), "data: 1\n\n");
+        drop((response, connection));
+        tokio::time::timeout(PATIENCE, closed.acquire()).await.unwrap().unwrap().forget();
+    }
+}
+
+#[tokio::test]
+async fn grpc_streams_both_ways_and_ends_with_its_trailers() {
+    let (gateway, _upstream) = standard("").await;
+    let call = post("/admin/duplex", "")
+        .with("content-type", "application/grpc+proto")
+        .with("te", "trailers");
+    let mut connection = Connection::open(gateway.address, Version::HTTP_2).await;
+    let (mut sender, body) = Channel::new(1);
+    let mut response = connection.start(&call.clone().bearer(TOKEN), body.boxed()).await.unwrap();
+    for message in ["one", "two"] {
+        sender.send_data(Bytes::from(message)).await.unwrap();
+        assert_eq!(response.frame().await.unwrap().unwrap().into_data().unwrap(), message);
+    }
+    drop(sender);
+    assert_eq!(response.collect().await.unwrap().trailers().unwrap()["grpc-status"], "7");
+
+    let held = Request { body: "one".into(), ..call };
+    let held =
+        Request { headers: vec![("content-type".into(), "application/grpc".into())], ..held }
+            .hawk();
+    let response = connection
+        .start(&held, http_body_util::Full::new(held.body.clone()).boxed())
+        .await
+        .unwrap();
+    assert_eq!(response.collect().await.unwrap().trailers().unwrap()["grpc-status"], "7");
+}
+
+#[tokio::test]
+async fn an_upstream_that_answers_while_it_reads_does_not_deadlock() {
+    let (gateway, _upstream) = standard("").await;
+    let body = noise(20_000_000);
+    for (path, version) in
+        PATHS.into_iter().zip(VERSIONS).chain([(Forwarding::Streamed, Version::HTTP_11)])
+    {
+        let reply =
+            path.sign(post("/admin/duplex", body.clone())).over(version).send(&gateway).await;
+        assert!(reply.body == body, "{path:?} {version:?}");
+    }
+}
