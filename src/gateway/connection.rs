@@ -17,6 +17,9 @@ use super::{Gateway, http1, http2};
 use crate::auth::ClientCertificate;
 
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0";
+/// How long the rest of an answered request is discarded. Left unread it causes a reset, and the
+/// client would lose the response.
+pub const LINGER: std::time::Duration = std::time::Duration::from_secs(5);
 
 pub type Reading = Box<dyn AsyncRead + Send + Sync + Unpin>;
 pub type Writing = Box<dyn AsyncWrite + Send + Sync + Unpin>;

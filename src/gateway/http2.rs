@@ -19,7 +19,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::body::{Frame, Sink, Source, io_error};
 use super::client::{Client, Incoming, Responder};
-use super::connection::{Draining, Peer, Transport, drained};
+use super::connection::{Draining, LINGER, Peer, Transport, drained};
 use super::refusal::Cause;
 use super::{Gateway, inspect, visit};
 use crate::auth::BodyLength;
@@ -114,6 +114,12 @@ async fn serve_stream(
         Ok(length) => {
             let mut client = Client::new(Incoming::Http2(body), length, responder, &config.server);
             visit::handle(&gateway, &config, &peer, &head, &mut client).await;
+            // Dropping an open request resets its stream, and curl then loses the response.
+            if !client.body.finished && client.responder.status.is_some() {
+                client.body.limit = u64::MAX;
+                let discard = async { while let Ok(Frame::Data(_)) = client.body.next().await {} };
+                let _ = Box::pin(timeout(LINGER, discard)).await;
+            }
         }
         Err(refusal) => {
             Box::pin(visit::refuse_unread(&gateway, &config, &peer, responder, refusal)).await

@@ -17,13 +17,9 @@ use crate::auth::BodyLength;
 use crate::config::Server;
 use crate::gateway::body::{Frame, Source, io_error, within};
 use crate::gateway::client::{Client, Incoming, Responder};
-use crate::gateway::connection::{Draining, Peer, Transport, drained};
+use crate::gateway::connection::{Draining, LINGER, Peer, Transport, drained};
 use crate::gateway::refusal::{Cause, Refusal};
 use crate::gateway::{Gateway, inspect, visit};
-
-/// How long a closing connection discards input. Unread input would make the system reset the
-/// connection, and the client would lose the response.
-const LINGER: Duration = Duration::from_secs(5);
 
 /// The client's side of one request.
 pub struct Requester(HttpSession);

@@ -1,0 +1,54 @@
+# Tools that are not Debian packages go into .tools.
+export PATH := $(CURDIR)/.tools/bin:$(CURDIR)/.tools/python/bin:$(PATH)
+
+TEST_PACKAGES := curl openssl shellcheck tzdata php-cli php-curl php-mbstring php-slim php-klogger \
+	php-arthurhoaro-web-thumbnailer php-malkusch-lock php-netscape-bookmark-parser php-parsedown \
+	php-parsedown-extra php-oscarotero-gettext php-pubsubhubbub-publisher
+BENCH_PACKAGES := haproxy nginx-light wrk
+
+.PHONY: run build test lint bench cmake tools
+
+run: cmake ## Start a gateway on loopback, and print requests to try
+	cargo build --bin countersign --example demo
+	target/debug/examples/demo target/debug/countersign .run
+
+build: cmake ## Build target/release/countersign
+	cargo build --release
+
+test: lint ## Lint, then run every test
+	cargo test --locked
+	pytest
+
+lint: tools
+	cargo fmt --check
+	cargo clippy --locked --all-targets -- --deny warnings
+	ruff format --check
+	ruff check
+	mypy
+	node_modules/.bin/eslint
+	shellcheck scripts/* .ci/run
+
+bench: build ## Measure against HAProxy, on loopback
+	scripts/install-debian $(BENCH_PACKAGES)
+	python3 benches/compare.py $(ROWS)
+
+cmake:
+	@scripts/install-cmake
+
+tools: cmake .tools/python/installed node_modules/installed .tools/shaarli/installed
+	scripts/install-debian $(TEST_PACKAGES)
+
+.tools/python/installed: tests/clients/requirements.txt
+	python3 -c 'import ensurepip' || scripts/install-debian python3-venv
+	python3 -m venv .tools/python
+	.tools/python/bin/pip install --quiet --requirement $<
+	touch $@
+
+node_modules/installed: package.json
+	command -v npm || scripts/install-debian npm
+	npm ci --silent
+	touch $@
+
+.tools/shaarli/installed:
+	scripts/unpack-shaarli .tools/shaarli
+	touch $@

@@ -1,0 +1,44 @@
+"""PyJWT."""
+
+import time
+
+import jwt
+import pytest
+import requests
+
+SECRET = "0123456789abcdef" * 4
+
+
+@pytest.mark.parametrize("algorithm", ["HS256", "HS384", "HS512"])
+def test_fresh_tokens_pass_and_no_others(start, upstream, algorithm):
+    source = f"""
+        [auth.app]
+        scheme = "jwt"
+        algorithms = ["{algorithm}"]
+        secret = "{SECRET}"
+        issuer = "idp"
+        audience = "api"
+    """
+    gateway = start(source + upstream.route("app"))
+
+    def send(token):
+        return gateway.verdict(
+            requests.get(gateway.url, headers={"Authorization": f"Bearer {token}"})
+        )
+
+    def mint(key=SECRET, algorithm=algorithm, **changes):
+        claims = {"sub": "alice", "iss": "idp", "aud": "api", "exp": time.time() + 60}
+        return jwt.encode(claims | changes, key, algorithm)
+
+    token = mint()
+    assert [send(token), send(token)] == [(200, None)] * 2
+    assert upstream.seen[0][1]["X-Auth-Subject"] == "alice"
+
+    tampered = mint(sub="root").rsplit(".", 1)[0] + "." + token.rsplit(".", 1)[1]
+    assert send(tampered) == (401, "bad_signature")
+    assert send(mint(key=SECRET[::-1])) == (401, "bad_signature")
+    assert send(mint(key=None, algorithm="none")) == (401, "bad_signature")
+    assert send(mint(exp=time.time() - 5)) == (401, "expired")
+    assert send(mint(nbf=time.time() + 30)) == (401, "not_yet_valid")
+    assert send(mint(aud="other")) == (401, "policy")
+    assert len(upstream.seen) == 2
