@@ -3,11 +3,16 @@
 //! Its interface is the `countersign` command and its configuration file. The library exports
 //! only that command's entry point.
 
+mod address;
 mod auth;
 mod cli;
 mod config;
+mod crypto;
 mod gateway;
+mod http_client;
 mod pool;
+mod refusal;
+mod services;
 mod settings;
 mod store;
 mod tls;

@@ -20,7 +20,7 @@ pub fn create_missing(folder: &Path) -> Outcome {
             .open(folder.join(name));
         file?.write_all(text.as_bytes())
     };
-    for name in ["deploy.token", "jwt.secret", "alice.hawk", "url.secret"] {
+    for name in ["deploy.token", "jwt.secret", "alice.hawk", "url.secret", "ca.password"] {
         if !folder.join(name).exists() {
             save(name, hex::encode(rand::random::<[u8; 32]>()))?;
         }

@@ -12,7 +12,7 @@ use crate::Outcome;
 
 const LIFETIME: Duration = Duration::from_secs(86_400);
 
-pub fn text(_binary: &str, folder: &Path, http: &str, https: &str) -> Outcome<String> {
+pub fn text(binary: &str, folder: &Path, http: &str, https: &str) -> Outcome<String> {
     let secret = |name| std::fs::read(folder.join(name));
     let expires = (SystemTime::now() + LIFETIME).duration_since(UNIX_EPOCH)?.as_secs();
 
@@ -48,6 +48,10 @@ A Hawk link
   curl "http://{http}/api?bewit={bewit}"
 A client certificate
   curl --cacert {folder}/ca.pem --cert {folder}/bob.pem --key {folder}/bob.key https://{https}/api
+A paste, encrypted here and burnt when read
+  {binary} paste get "$(echo hello | {binary} paste create -e -b -s http://{http}/paste)"
+The paste service's certificate authority
+  {binary} pki status -s http://{http}/paste
 
 Change a character in any credential, and the answer says why it was refused.
 The access log follows. Ctrl-C stops the gateway."#

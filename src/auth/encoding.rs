@@ -30,3 +30,11 @@ pub fn decimal(text: &str) -> Option<i64> {
 pub fn decode_fingerprint(text: &str) -> Option<Vec<u8>> {
     hex::decode(text.trim().replace([':', ' '], "")).ok()
 }
+
+/// `type/subtype`, with or without parameters.
+pub fn is_media_type(text: &str) -> bool {
+    let in_token = |byte: u8| byte.is_ascii_alphanumeric() || b"!#$&^_.+-".contains(&byte);
+    let is_token = |text: &str| !text.is_empty() && text.bytes().all(in_token);
+    let essence = text.split(';').next().unwrap_or_default().trim_end();
+    essence.split_once('/').is_some_and(|(kind, subtype)| is_token(kind) && is_token(subtype))
+}

@@ -1,5 +1,6 @@
 //! The authentication schemes. Verifying does no I/O, and the time is an argument.
 
+mod allow;
 mod bearer;
 mod checks;
 mod client_cert;
@@ -7,7 +8,6 @@ mod encoding;
 mod exchange;
 mod hawk;
 mod jwt;
-mod mac;
 mod permit;
 mod request;
 mod signed_url;
@@ -21,7 +21,9 @@ use std::time::Duration;
 use http::{HeaderName, HeaderValue};
 use jiff::Timestamp;
 
-pub use client_cert::ClientCertificate;
+pub use allow::Allow;
+pub use client_cert::{BUILTIN_ORGANIZATION, ClientCertificate, Standing};
+pub use encoding::is_media_type;
 pub use permit::{Identity, Pending, Permit};
 pub use request::{BodyLength, Origin, Request};
 pub use verdict::{
@@ -79,13 +81,21 @@ pub trait Scheme: Send + Sync {
         true
     }
 
-    /// Whether the source is useless unless `trusted_proxies` names somebody.
-    fn relies_on_trusted_proxies(&self) -> bool {
-        false
+    /// What the source needs from the rest of the configuration.
+    fn needs(&self) -> Needs {
+        Needs::default()
     }
 
-    /// Whether TLS listeners must ask clients for a certificate.
-    fn wants_certificate(&self) -> bool {
-        false
+    /// The SHA-1 of the certificate whose [`Request::standing`] the source wants to know.
+    fn certificate_to_look_up(&self, _request: &Request) -> Option<[u8; 20]> {
+        None
     }
+}
+
+#[derive(Default)]
+pub struct Needs {
+    /// TLS listeners must ask clients for a certificate.
+    pub certificate: bool,
+    pub trusted_proxies: bool,
+    pub pki: bool,
 }

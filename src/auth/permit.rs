@@ -72,7 +72,30 @@ impl Permit {
         self.identity.as_ref()
     }
 
+    /// The SHA-1 of the caller's verified certificate, in hex.
+    pub fn fingerprint(&self) -> Option<&str> {
+        self.asserted
+            .iter()
+            .find(|(name, _)| name == super::client_cert::SSL_CLIENT_SHA1)?
+            .1
+            .to_str()
+            .ok()
+    }
+
+    /// The caller as services show it: a certificate's fingerprint, or else `source:subject`.
+    pub fn shown_name(&self) -> Option<String> {
+        let identity = self.identity()?;
+        let fingerprint = self.fingerprint().filter(|_| identity.scheme == "client-cert");
+        Some(fingerprint.map_or_else(|| identity.to_string(), str::to_owned))
+    }
+
     pub fn asserted(&self) -> &[(HeaderName, HeaderValue)] {
         &self.asserted
+    }
+}
+
+impl std::fmt::Display for Identity {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}:{}", self.source, self.subject)
     }
 }

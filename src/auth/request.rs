@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName, Method};
 
-use super::{ClientCertificate, Reason, Rejection};
+use super::{ClientCertificate, Reason, Rejection, Standing};
 
 #[derive(Clone, Copy)]
 pub struct Request<'a> {
@@ -17,6 +17,8 @@ pub struct Request<'a> {
     pub body: BodyLength,
     /// The certificate whose key the client proved in the TLS handshake.
     pub certificate: Option<&'a Arc<ClientCertificate>>,
+    /// What the built-in CA knows of the certificate that the scheme asked about.
+    pub standing: Standing,
     pub from_trusted_proxy: bool,
 }
 

@@ -56,6 +56,7 @@ impl Sample {
                 length => BodyLength::Known(length as u64),
             },
             certificate: None,
+            standing: Default::default(),
             from_trusted_proxy: false,
         }
     }

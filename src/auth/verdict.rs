@@ -88,6 +88,8 @@ pub enum Reason {
     Ambiguous,
     BadSignature,
     BadCertificate,
+    /// Where anonymous callers are admitted, this counts as no credential.
+    Revoked,
     /// Genuine or not, it lacks something that the source requires.
     Policy,
     NotYetValid,
@@ -108,6 +110,7 @@ impl Reason {
             Self::Ambiguous => "ambiguous_credential",
             Self::BadSignature => "bad_signature",
             Self::BadCertificate => "bad_certificate",
+            Self::Revoked => "revoked",
             Self::Policy => "policy",
             Self::NotYetValid => "not_yet_valid",
             Self::Expired => "expired",

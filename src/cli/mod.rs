@@ -1,8 +1,15 @@
 //! The command line: one file per command.
 
 mod check;
+mod new_files;
+mod paste;
+mod pki;
+mod remote;
 mod serve;
+mod transfer;
 
+use std::fmt::Display;
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -24,6 +31,10 @@ enum Command {
     Serve(serve::Options),
     /// Report every mistake in a configuration, with its line
     Check(ConfigFile),
+    /// Create, read and delete pastes
+    Paste(paste::Options),
+    /// Get, list and revoke client certificates
+    Pki(pki::Options),
 }
 
 #[derive(Args)]
@@ -43,6 +54,8 @@ pub fn run() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Serve(options) => serve::run(&options),
         Command::Check(file) => check::run(&file.config),
+        Command::Paste(options) => block_on(paste::run(&options)),
+        Command::Pki(options) => block_on(pki::run(&options)),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
@@ -58,4 +71,14 @@ fn load_config(path: &Path) -> Outcome<Config> {
     let (config, report) = Config::load(path);
     eprint!("{report}");
     config.ok_or_else(|| format!("{} cannot be used", path.display()))
+}
+
+fn block_on(command: impl Future<Output = Outcome>) -> Outcome {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    runtime.map_err(|error| error.to_string())?.block_on(command)
+}
+
+/// Prints a line. Unlike `println!`, it does not panic on a closed pipe.
+fn say(line: impl Display) -> Outcome {
+    writeln!(std::io::stdout(), "{line}").map_err(|error| format!("cannot print: {error}"))
 }

@@ -97,6 +97,15 @@ impl Edits {
         }
         Self { set, removed: removed.into_iter().collect() }
     }
+
+    /// Sets these headers too, unless the route has its own word on them.
+    pub(super) fn add_defaults(&mut self, headers: &[(&'static str, &'static str)]) {
+        for &(name, value) in headers {
+            if self.removed.0.insert(name.to_ascii_lowercase()) {
+                self.set.push((name.to_owned(), HeaderValue::from_static(value)));
+            }
+        }
+    }
 }
 
 fn read_header(spelling: &str, value: &Value) -> Option<(HeaderName, HeaderValue)> {

@@ -1,6 +1,5 @@
 //! Turns the TOML file into a checked, immutable snapshot.
 
-mod address;
 mod cors;
 pub mod headers;
 mod limit;
@@ -14,20 +13,22 @@ mod upstream;
 
 use std::collections::HashMap;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
-pub use address::{Authority, BaseUrl};
+pub use crate::address::{Authority, BaseUrl};
 pub use cors::Cors;
 pub use limit::Limit;
 pub use listen::Listener;
-pub use route::{ErrorStyle, Route};
-pub use router::{Router, Unroutable};
+pub use route::{Route, Target};
+pub use router::Router;
 pub use server::{LogTarget, Server};
 pub use source::Source;
 pub use upstream::{Endpoint, HealthCheck, Protocol, Upstream};
 
 use self::headers::NameSet;
 use self::source::Sources;
+use crate::services::{Service, Services, SourceNames};
 use crate::settings::{Document, Report, Table};
 
 pub struct Config {
@@ -36,6 +37,8 @@ pub struct Config {
     pub router: Router,
     /// Headers that some source sets. Clients may not send them on any route.
     pub asserted_headers: NameSet,
+    /// Whether certificates may have been revoked by the built-in CA.
+    pub has_pki: bool,
     replay_windows: HashMap<&'static str, Duration>,
 }
 
@@ -46,11 +49,12 @@ impl Config {
     }
 
     fn read(root: &mut Table) -> Option<Self> {
-        let server = Server::read(root.value("server").and_then(|value| value.table()));
-        let sources = Sources::read(root.value("auth"), &server);
+        let server = Server::read(root.section("server"));
+        let sources = Sources::read(root.value("auth"), &server, root.itself().has("pki"));
+        let services = Services::read(root, SourceNames(&sources.names()));
         let listeners =
-            listen::read(root, sources.loaded().any(|source| source.scheme.wants_certificate()));
-        let router = route::read_all(root, &sources, &server);
+            listen::read(root, sources.loaded().any(|source| source.scheme.needs().certificate));
+        let router = route::read_all(root, &sources, &services, &server);
 
         let mut replay_windows = HashMap::<_, Duration>::new();
         for source in sources.loaded() {
@@ -64,8 +68,24 @@ impl Config {
             listeners: listeners?,
             router: router?,
             asserted_headers,
+            has_pki: services.has_pki,
             replay_windows,
         })
+    }
+
+    /// Each service that some route names, once.
+    pub fn services(&self) -> Vec<&Arc<dyn Service>> {
+        let mut services = Vec::<&Arc<_>>::new();
+        for service in self.router.routes().iter().filter_map(Route::service) {
+            if !services.iter().any(|known| Arc::ptr_eq(known, service)) {
+                services.push(service);
+            }
+        }
+        services
+    }
+
+    pub fn needs_records(&self) -> bool {
+        self.has_pki || self.services().iter().any(|service| service.needs_records())
     }
 
     /// The longest among the scheme's sources, since several may share a key.

@@ -6,6 +6,8 @@ use percent_encoding::percent_decode;
 
 /// A path with more readings than this is refused rather than explored.
 const MAX_READINGS: usize = 64;
+/// The same for the bytes in all of its readings, which bound the time that exploring takes.
+const MAX_EXPLORED: usize = 96 << 10;
 
 type Rewrite = fn(&[u8]) -> Vec<u8>;
 
@@ -68,7 +70,7 @@ pub fn readings(path: &[u8]) -> Result<Vec<Vec<u8>>, &'static str> {
                 found.push(rewritten);
             }
         }
-        if found.len() > MAX_READINGS {
+        if found.len() > MAX_READINGS || found.iter().map(Vec::len).sum::<usize>() > MAX_EXPLORED {
             return Err("the path can be read in too many ways");
         }
         next += 1;

@@ -1,6 +1,6 @@
 //! `[[route]]`.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use http::HeaderName;
@@ -10,7 +10,9 @@ use super::router::Matcher;
 use super::source::{ANONYMOUS, Sources};
 use super::upstream::SystemRoots;
 use super::{BaseUrl, Cors, Limit, Router, Server, Source, Upstream};
-use crate::auth::Identity;
+use crate::auth::{Allow, Identity};
+use crate::refusal::ErrorStyle;
+use crate::services::{Service, Services};
 use crate::settings::{List, OrOff, Size, Table, Value};
 
 pub struct Route {
@@ -20,7 +22,7 @@ pub struct Route {
     pub sources: Vec<Arc<Source>>,
     pub anonymous: bool,
     allow: Option<Allow>,
-    pub upstream: Upstream,
+    pub target: Target,
     pub public_url: Option<BaseUrl>,
     pub limit: Option<Limit>,
     pub failure_limit: Option<Limit>,
@@ -34,18 +36,17 @@ pub struct Route {
     pub kept_headers: Vec<HeaderName>,
 }
 
-#[derive(Clone, Copy, Default, PartialEq)]
-pub enum ErrorStyle {
-    #[default]
-    Problem,
-    Pixashot,
-    Shaarli,
+pub enum Target {
+    Upstream(Upstream),
+    Service(Arc<dyn Service>),
 }
 
-/// By source: its allowed subjects, of which `*` stands for all.
-struct Allow(HashMap<String, HashSet<String>>);
-
-pub(super) fn read_all(root: &mut Table, sources: &Sources, server: &Server) -> Option<Router> {
+pub(super) fn read_all(
+    root: &mut Table,
+    sources: &Sources,
+    services: &Services,
+    server: &Server,
+) -> Option<Router> {
     let Some(routes) = root.value("route") else {
         return root.itself().fail("no route; add [[route]] with `path`, `auth` and `upstream`");
     };
@@ -66,7 +67,7 @@ pub(super) fn read_all(root: &mut Table, sources: &Sources, server: &Server) -> 
             }
             rivals.push((matcher.clone(), value.clone()));
         }
-        Route::read(&mut table, matcher, sources, server, &system_roots)
+        Route::read(&mut table, matcher, sources, services, server, &system_roots)
     })?;
     Some(Router::new(routes))
 }
@@ -76,6 +77,7 @@ impl Route {
         table: &mut Table,
         matcher: Option<Matcher>,
         sources: &Sources,
+        services: &Services,
         server: &Server,
         system_roots: &SystemRoots,
     ) -> Option<Self> {
@@ -89,7 +91,7 @@ impl Route {
         });
         let anonymous = auth.iter().flatten().any(Option::is_none);
         let sources = auth.map(|auth| auth.into_iter().flatten().collect::<Vec<_>>());
-        let allow = table.value("allow").and_then(|value| Allow::read(&value, sources.as_ref()?));
+        let allow = table.value("allow").and_then(|value| read_allow(&value, sources.as_ref()?));
 
         let own_failure_limit =
             table.get("failure_limit").map(|OrOff(rate)| (format!("failures {place}"), rate));
@@ -106,38 +108,48 @@ impl Route {
             .flatten()
             .filter_map(|source| source.scheme.credential_header().cloned());
         let kept_headers = credentials.chain(kept.0).collect();
-        let upstream = Upstream::read(table, system_roots);
+        let target = match table.value("service") {
+            Some(value) => services.named(&value).map(Target::Service),
+            None => Upstream::read(table, system_roots).map(Target::Upstream),
+        };
+        let mut response_edits =
+            Edits::read(table, "set_response_headers", "strip_response_headers");
+        let mut errors = ErrorStyle::Problem;
+        if let Some(Target::Service(service)) = &target {
+            response_edits.add_defaults(service.headers());
+            errors = service.error_style();
+        }
         Some(Self {
             name: table.get("name").unwrap_or_else(|| place.clone()),
             public_url: table.get("public_url"),
             limit: Limit::read(table, format!("route {place}")),
             failure_limit: rate.map(|rate| Limit { scope, rate, by_address: true }),
             max_body: table.get("max_body").map(|Size(size)| size),
-            errors: table
-                .value("errors")
-                .and_then(|value| value.choice(&styles))
-                .unwrap_or_default(),
+            errors: table.value("errors").and_then(|value| value.choice(&styles)).unwrap_or(errors),
             debug: table.flag("debug"),
             cors: table.get("cors"),
             request_edits: Edits::read(table, "set_headers", "strip_headers"),
-            response_edits: Edits::read(table, "set_response_headers", "strip_response_headers"),
+            response_edits,
             kept_headers,
             anonymous,
             allow,
             // Last, so that every key above is read even when one of these is missing.
             matcher: matcher?,
             sources: sources?,
-            upstream: upstream?,
+            target: target?,
         })
     }
 
     pub fn allows(&self, identity: &Identity) -> bool {
-        self.allow.as_ref().is_none_or(|Allow(sources)| {
-            let subjects = sources.get(identity.source.as_str());
-            subjects.is_some_and(|subjects| {
-                subjects.contains("*") || subjects.contains(identity.subject.as_str())
-            })
-        })
+        self.allow.as_ref().is_none_or(|allow| allow.includes(identity))
+    }
+
+    pub fn upstream(&self) -> Option<&Upstream> {
+        if let Target::Upstream(upstream) = &self.target { Some(upstream) } else { None }
+    }
+
+    pub fn service(&self) -> Option<&Arc<dyn Service>> {
+        if let Target::Service(service) = &self.target { Some(service) } else { None }
     }
 }
 
@@ -156,23 +168,15 @@ fn read_kept(value: &Value) -> Option<List<HeaderName>> {
     names.map(List)
 }
 
-impl Allow {
-    fn read(value: &Value, sources: &[Arc<Source>]) -> Option<Self> {
-        let mut allowed = HashMap::<String, HashSet<String>>::new();
-        value.each(|item| {
-            let Some((name, subject)) = item.string()?.split_once(':') else {
-                return item.fail("write \"source:subject\", or \"source:*\" for all of a source");
-            };
-            let Some(source) = sources.iter().find(|source| source.name.as_str() == name) else {
-                return item.fail(format!("`{name}` is not in this route's `auth`; add it there"));
-            };
+fn read_allow(value: &Value, sources: &[Arc<Source>]) -> Option<Allow> {
+    Allow::read(value, |item, name, subject| {
+        match sources.iter().find(|source| source.name.as_str() == name) {
+            None => item.error(format!("`{name}` is not in this route's `auth`; add it there")),
             // Only a warning: withdrawing a key must never be what stops a reload.
-            if subject != "*" && !source.scheme.may_name(subject) {
+            Some(source) if subject != "*" && !source.scheme.may_name(subject) => {
                 item.warn(format!("[auth.{name}] has nobody named `{subject}`"));
             }
-            allowed.entry(name.to_owned()).or_default().insert(subject.to_owned());
-            Some(())
-        })?;
-        Some(Self(allowed))
-    }
+            Some(_) => {}
+        }
+    })
 }

@@ -13,7 +13,7 @@ use crate::settings::{FromValue, List, Rate, Size, Table, Value};
 const HEADER_SIZES: std::ops::RangeInclusive<u64> = 1024..=512 * 1024;
 
 pub struct Server {
-    pub data_dir: Option<PathBuf>,
+    pub data_dir: PathBuf,
     pub threads: usize,
     pub access_log: LogTarget,
     pub trusted_proxies: Vec<IpNet>,
@@ -22,6 +22,7 @@ pub struct Server {
     pub max_header_size: usize,
     pub max_nonces: usize,
     pub max_spool: u64,
+    pub min_upload_rate: u64,
     pub header_timeout: Duration,
     pub body_timeout: Duration,
     pub idle_timeout: Duration,
@@ -35,33 +36,8 @@ pub enum LogTarget {
     File(PathBuf),
 }
 
-/// A duration above zero.
-pub struct Timeout(pub Duration);
-
-impl Default for Server {
-    fn default() -> Self {
-        Self {
-            data_dir: None,
-            threads: std::thread::available_parallelism().map_or(1, NonZeroUsize::get),
-            access_log: LogTarget::Stdout,
-            trusted_proxies: Vec::new(),
-            failure_limit: None,
-            max_connections: 20_000,
-            max_header_size: 32 << 10,
-            max_nonces: 2_000_000,
-            max_spool: 2 << 30,
-            header_timeout: Duration::from_secs(10),
-            body_timeout: Duration::from_secs(30),
-            idle_timeout: Duration::from_secs(75),
-            drain_timeout: Duration::from_secs(30),
-        }
-    }
-}
-
 impl Server {
-    pub(super) fn read(table: Option<Table>) -> Self {
-        let default = Self::default();
-        let Some(mut table) = table else { return default };
+    pub(super) fn read(mut table: Table) -> Self {
         let count = |table: &mut Table, key| table.get(key).map(NonZeroUsize::get);
         let threads = table.value("threads").and_then(|value| {
             let threads = value.parse().map(NonZeroUsize::get)?;
@@ -76,20 +52,22 @@ impl Server {
             }
         });
         Self {
-            data_dir: table.get("data_dir"),
-            threads: threads.unwrap_or(default.threads),
-            access_log: table.get("access_log").unwrap_or(default.access_log),
+            data_dir: table.get("data_dir").unwrap_or_else(|| table.itself().resolve("data")),
+            threads: threads.unwrap_or_else(|| {
+                std::thread::available_parallelism().map_or(1, NonZeroUsize::get)
+            }),
+            access_log: table.get("access_log").unwrap_or(LogTarget::Stdout),
             trusted_proxies: table.get::<List<_>>("trusted_proxies").unwrap_or_default().0,
             failure_limit: table.get("failure_limit"),
-            max_connections: count(&mut table, "max_connections")
-                .unwrap_or(default.max_connections),
-            max_header_size: max_header_size.unwrap_or(default.max_header_size),
-            max_nonces: count(&mut table, "max_nonces").unwrap_or(default.max_nonces),
-            max_spool: table.get("max_spool").map_or(default.max_spool, |Size(size)| size),
-            header_timeout: timeout(&mut table, "header_timeout", default.header_timeout),
-            body_timeout: timeout(&mut table, "body_timeout", default.body_timeout),
-            idle_timeout: timeout(&mut table, "idle_timeout", default.idle_timeout),
-            drain_timeout: timeout(&mut table, "drain_timeout", default.drain_timeout),
+            max_connections: count(&mut table, "max_connections").unwrap_or(20_000),
+            max_header_size: max_header_size.unwrap_or(32 << 10),
+            max_nonces: count(&mut table, "max_nonces").unwrap_or(2_000_000),
+            max_spool: table.get("max_spool").map_or(2 << 30, |Size(size)| size),
+            min_upload_rate: table.get("min_upload_rate").map_or(1024, |Size(size)| size),
+            header_timeout: table.timeout("header_timeout", Duration::from_secs(10)),
+            body_timeout: table.timeout("body_timeout", Duration::from_secs(30)),
+            idle_timeout: table.timeout("idle_timeout", Duration::from_secs(75)),
+            drain_timeout: table.timeout("drain_timeout", Duration::from_secs(30)),
         }
     }
 
@@ -99,18 +77,7 @@ impl Server {
 
     /// Where large held bodies go.
     pub fn spool_dir(&self) -> PathBuf {
-        self.data_dir.clone().unwrap_or_else(std::env::temp_dir)
-    }
-}
-
-pub(super) fn timeout(table: &mut Table, key: &'static str, default: Duration) -> Duration {
-    table.get(key).map_or(default, |Timeout(duration)| duration)
-}
-
-impl FromValue for Timeout {
-    fn from_value(value: &Value) -> Option<Self> {
-        let duration: Duration = value.parse()?;
-        if duration.is_zero() { value.fail("use a time above zero") } else { Some(Self(duration)) }
+        if self.data_dir.is_dir() { self.data_dir.clone() } else { std::env::temp_dir() }
     }
 }
 

@@ -20,13 +20,19 @@ pub struct Source {
 pub(super) struct Sources(HashMap<String, Option<Arc<Source>>>);
 
 impl Sources {
-    pub fn read(auth: Option<Value>, server: &Server) -> Self {
+    pub fn read(auth: Option<Value>, server: &Server, has_pki: bool) -> Self {
         let entries = auth.iter().flat_map(Value::entries);
         Self(
             entries
-                .map(|(name, value)| (name.to_owned(), read(name, &value, server).map(Arc::new)))
+                .map(|(name, value)| {
+                    (name.to_owned(), read(name, &value, server, has_pki).map(Arc::new))
+                })
                 .collect(),
         )
+    }
+
+    pub fn names(&self) -> Vec<&str> {
+        self.0.keys().map(String::as_str).collect()
     }
 
     pub fn loaded(&self) -> impl Iterator<Item = &Arc<Source>> {
@@ -48,7 +54,7 @@ impl Sources {
     }
 }
 
-fn read(name: &str, value: &Value, server: &Server) -> Option<Source> {
+fn read(name: &str, value: &Value, server: &Server, has_pki: bool) -> Option<Source> {
     let plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
     if !plain || name == ANONYMOUS {
         value.error("name the source with letters, digits, - and _, and not \"anonymous\"");
@@ -68,7 +74,10 @@ fn read(name: &str, value: &Value, server: &Server) -> Option<Source> {
             value.error(format!("the gateway itself manages the {header} header; choose another"));
         }
     }
-    if scheme.relies_on_trusted_proxies() && server.trusted_proxies.is_empty() {
+    if scheme.needs().pki && !has_pki {
+        value.error("`builtin_ca` needs the CA; add a [pki] table");
+    }
+    if scheme.needs().trusted_proxies && server.trusted_proxies.is_empty() {
         value.error("`trust_header` believes nobody; add `trusted_proxies` under [server]");
     }
     Some(Source { name: Subject::configured(name, value)?, scheme_name, scheme, limit })

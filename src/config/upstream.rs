@@ -5,14 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, AtomicUsize};
 use std::time::Duration;
 
+use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
-use rustls::{ClientConfig, RootCertStore};
 use sha2::{Digest, Sha256};
 
 use super::BaseUrl;
-use super::server::timeout;
+use crate::crypto::pem;
 use crate::settings::{FromValue, List, Table, Value};
-use crate::tls::{self, pem};
+use crate::tls::{self, Trust};
 
 pub struct Upstream {
     pub endpoints: Vec<Arc<Endpoint>>,
@@ -58,12 +58,12 @@ pub struct HealthCheck {
 
 /// The system's CA certificates, read at most once per load.
 #[derive(Default)]
-pub(super) struct SystemRoots(OnceCell<Result<Arc<RootCertStore>, String>>);
+pub(super) struct SystemRoots(OnceCell<Result<Arc<Trust>, String>>);
 
 /// `upstream_tls`.
 #[derive(Default)]
 struct TlsOptions {
-    roots: Option<Arc<RootCertStore>>,
+    roots: Option<Arc<Trust>>,
     identity: Option<rustls::sign::CertifiedKey>,
     name: Option<ServerName<'static>>,
     /// Of the certificates above.
@@ -81,13 +81,13 @@ impl Upstream {
                 .value("upstream_protocol")
                 .and_then(|value| value.choice(&protocols)?),
             strip_prefix: table.flag("strip_prefix"),
-            connect_timeout: timeout(table, "connect_timeout", Duration::from_secs(5)),
-            response_timeout: timeout(table, "response_timeout", Duration::from_secs(60)),
-            stream_timeout: timeout(table, "stream_timeout", Duration::from_secs(600)),
+            connect_timeout: table.timeout("connect_timeout", Duration::from_secs(5)),
+            response_timeout: table.timeout("response_timeout", Duration::from_secs(60)),
+            stream_timeout: table.timeout("stream_timeout", Duration::from_secs(600)),
             health_check: table.get("health_check"),
         };
         let options = table.get("upstream_tls").unwrap_or_default();
-        let value = table.require("upstream", "\"http://127.0.0.1:3000\"")?;
+        let value = table.require("upstream", "\"http://127.0.0.1:3000\", or name a `service`")?;
         let List::<BaseUrl>(urls) = value.parse()?;
         if table.itself().has("upstream_tls") && !urls.iter().any(|url| url.https) {
             value.error("`upstream_tls` has no effect on plain HTTP; write https:// or remove it");
@@ -117,7 +117,7 @@ impl TlsOptions {
     fn for_url(&self, url: &BaseUrl, system: &SystemRoots) -> Result<EndpointTls, String> {
         let roots = match &self.roots {
             Some(roots) => roots.clone(),
-            None => system.0.get_or_init(|| tls::system_roots().map(Arc::new)).clone()?,
+            None => system.0.get_or_init(Trust::system).clone()?,
         };
         let name = match &self.name {
             Some(name) => name.clone(),
@@ -146,7 +146,7 @@ impl FromValue for TlsOptions {
             && let Some(certificates) = value.each(pem::load_certificates).map(|all| all.concat())
         {
             certificates.iter().for_each(|certificate| options.digest.update(certificate));
-            options.roots = value.check(tls::roots(&certificates)).map(Arc::new);
+            options.roots = value.check(Trust::of(certificates));
         }
         if table.value("cert").or(table.value("key")).is_some() {
             options.identity = tls::load_identity(&mut table);
@@ -164,8 +164,8 @@ impl FromValue for TlsOptions {
 impl FromValue for HealthCheck {
     fn from_value(value: &Value) -> Option<Self> {
         let mut table = value.table()?;
-        let interval = timeout(&mut table, "interval", Duration::from_secs(5));
-        let timeout = timeout(&mut table, "timeout", Duration::from_secs(2));
+        let interval = table.timeout("interval", Duration::from_secs(5));
+        let timeout = table.timeout("timeout", Duration::from_secs(2));
         let value = table.require("path", "\"/health\"")?;
         let path = value.string()?;
         match path.starts_with('/') && path.bytes().all(|byte| byte.is_ascii_graphic()) {

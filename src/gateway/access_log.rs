@@ -13,8 +13,8 @@ use jiff::Timestamp;
 use parking_lot::{Condvar, Mutex};
 use tracing::warn;
 
-use super::refusal::Refusal;
 use crate::config::LogTarget;
+use crate::refusal::Refusal;
 
 /// Past this backlog lines are dropped and counted, so a stuck log never stops requests.
 const MAX_BACKLOG: usize = 8 << 20;

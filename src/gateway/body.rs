@@ -7,7 +7,10 @@ use std::task::Poll;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::TryStreamExt;
 use http::HeaderMap;
+
+use crate::store::Spool;
 
 pub enum Frame {
     Data(Bytes),
@@ -99,9 +102,28 @@ pub fn io_error(error: pingora::BError) -> io::Error {
     }
 }
 
-/// A single piece of data as a body.
-impl Source for Option<Bytes> {
+/// Reads a spool from its start.
+pub struct Replay<'a> {
+    spool: &'a Spool,
+    position: u64,
+}
+
+impl<'a> Replay<'a> {
+    pub fn of(spool: &'a Spool) -> Self {
+        Self { spool, position: 0 }
+    }
+}
+
+impl Source for Replay<'_> {
     async fn next(&mut self) -> io::Result<Frame> {
-        Ok(self.take().map_or(Frame::End(None), Frame::Data))
+        let piece = self.spool.piece_at(self.position).await?;
+        self.position += piece.as_ref().map_or(0, Bytes::len) as u64;
+        Ok(piece.map_or(Frame::End(None), Frame::Data))
+    }
+}
+
+impl Source for crate::services::Body {
+    async fn next(&mut self) -> io::Result<Frame> {
+        Ok(self.pieces.try_next().await?.map_or(Frame::End(None), Frame::Data))
     }
 }

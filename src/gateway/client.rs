@@ -15,8 +15,10 @@ use super::connection::Draining;
 use super::fields::Fields;
 use super::http1::{Framing, Requester, Writer};
 use super::http2::h2_error;
+use super::pace::Pace;
 use crate::auth::BodyLength;
 use crate::config::Server;
+use crate::refusal::{Cause, Refusal, TooLarge};
 
 pub struct Client<'a> {
     pub body: RequestBody<'a>,
@@ -33,8 +35,8 @@ pub struct RequestBody<'a> {
     pub length: BodyLength,
     pub received: u64,
     pub limit: u64,
-    /// How long the client may pause; `None` for streams that are often silent.
-    pub patience: Option<Duration>,
+    /// `None` for streams that are often silent.
+    pub pace: Option<Pace>,
     pub finished: bool,
 }
 
@@ -65,14 +67,23 @@ impl<'a> Client<'a> {
         responder: Responder<'a>,
         server: &Server,
     ) -> Self {
-        let (patience, finished) = (Some(server.body_timeout), length == BodyLength::Empty);
-        let body =
-            RequestBody { incoming, length, received: 0, limit: u64::MAX, patience, finished };
+        let (pace, finished) = (Some(Pace::new(server)), length == BodyLength::Empty);
+        let body = RequestBody { incoming, length, received: 0, limit: u64::MAX, pace, finished };
         Self { body, responder }
     }
 }
 
 impl RequestBody<'_> {
+    /// Lowers the limit, and refuses a body that is known to be over it.
+    pub fn restrict(&mut self, limit: u64) -> Result<(), Refusal> {
+        self.limit = self.limit.min(limit);
+        match self.length {
+            BodyLength::Known(length) if length > self.limit => Err(Cause::BodyTooLarge(length)
+                .because(format!("Content-Length is over {} bytes", self.limit))),
+            _ => Ok(()),
+        }
+    }
+
     pub fn all_received(&self) -> bool {
         self.finished || self.length == BodyLength::Known(self.received)
     }
@@ -86,7 +97,7 @@ impl RequestBody<'_> {
     }
 
     pub async fn switch_protocols(&mut self) -> io::Result<()> {
-        (self.limit, self.patience, self.finished) = (u64::MAX, None, false);
+        (self.limit, self.pace, self.finished) = (u64::MAX, None, false);
         match &mut self.incoming {
             Incoming::Http1(requester) => requester.switch_protocols().await,
             Incoming::Http2(_) => Err(io::ErrorKind::Unsupported.into()),
@@ -105,15 +116,15 @@ impl Source for RequestBody<'_> {
                 Incoming::Http2(stream) => stream.next().await,
             }
         };
-        let frame = match self.patience {
-            Some(patience) => within(patience, read).await,
+        let frame = match &mut self.pace {
+            Some(pace) => pace.keep(read).await,
             None => read.await,
         };
         match frame? {
             Frame::Data(data) => {
                 self.received += data.len() as u64;
                 match self.received > self.limit {
-                    true => Err(io::ErrorKind::FileTooLarge.into()),
+                    true => Err(io::Error::other(TooLarge(self.received))),
                     false => Ok(Frame::Data(data)),
                 }
             }

@@ -1,13 +1,13 @@
 //! Cross-origin requests from browsers.
 
-use bytes::Bytes;
 use http::header::{ACCESS_CONTROL_REQUEST_HEADERS, ACCESS_CONTROL_REQUEST_METHOD, ORIGIN};
-use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
 
 use super::fields::Fields;
 use super::inspect::Inspected;
-use super::refusal::{Cause, Refusal};
 use crate::config::Cors;
+use crate::refusal::{Cause, Refusal};
+use crate::services::Reply;
 
 /// The method that a preflight asks about, if the request is one.
 pub fn preflight_method(request: &Inspected) -> Option<Method> {
@@ -22,16 +22,14 @@ pub fn answer_preflight(
     cors: &Cors,
     headers: &HeaderMap,
     method: &Method,
-) -> Result<Response<Bytes>, Refusal> {
+) -> Result<Reply, Refusal> {
     if allowed_origin(cors, headers).is_none() {
         return Err(Cause::OriginNotAllowed.because("the Origin is not in `cors.origins`"));
     }
     if cors.methods.as_ref().is_some_and(|methods| !methods.contains(method)) {
         return Err(Cause::OriginNotAllowed.because("the method is not in `cors.methods`"));
     }
-    let mut response = Response::new(Bytes::new());
-    *response.status_mut() = StatusCode::NO_CONTENT;
-    let answer = response.headers_mut();
+    let mut response = Reply::empty(StatusCode::NO_CONTENT);
     let allowed_headers = cors.headers.as_ref().or(headers.get(ACCESS_CONTROL_REQUEST_HEADERS));
     for (name, value) in [
         ("access-control-allow-methods", headers.get(ACCESS_CONTROL_REQUEST_METHOD)),
@@ -45,7 +43,7 @@ pub fn answer_preflight(
         ),
     ] {
         if let Some(value) = value {
-            answer.insert(name, value.clone());
+            response.headers.insert(name, value.clone());
         }
     }
     Ok(response)

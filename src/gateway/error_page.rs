@@ -4,28 +4,35 @@ use http::{HeaderValue, StatusCode};
 use jiff::Timestamp;
 use serde_json::{Value as Json, json};
 
-use super::refusal::{Cause, Refusal};
 use crate::auth::Reason;
-use crate::config::{ErrorStyle, Route};
+use crate::config::Route;
+use crate::refusal::{Cause, ErrorStyle, Refusal};
+use crate::services::Reply;
 
-pub fn render(
-    refusal: &Refusal,
-    route: Option<&Route>,
-    request_id: &str,
-) -> http::Response<bytes::Bytes> {
+pub fn render(refusal: &Refusal, route: Option<&Route>, request_id: &str) -> Reply {
     let style = route.map(|route| route.errors).unwrap_or_default();
     let (status, reason) = refusal.cause.describe();
+    let (title, public) =
+        (status.canonical_reason().unwrap_or_default(), refusal.public.as_deref());
     let (status, mut body) = match style {
         ErrorStyle::Problem => {
-            let title = status.canonical_reason();
-            (
-                status,
-                json!({ "type": "about:blank", "title": title, "status": status.as_u16(), "request_id": request_id }),
-            )
+            let mut body = json!({ "type": "about:blank", "title": title, "status": status.as_u16(), "request_id": request_id });
+            if let Some(public) = public {
+                body["detail"] = json!(public.message);
+            }
+            (status, body)
         }
         ErrorStyle::Pixashot => pixashot(refusal, status),
         ErrorStyle::Shaarli => shaarli(refusal.cause, status),
+        ErrorStyle::FlaskPaste => {
+            let usual =
+                if status == StatusCode::UNAUTHORIZED { "Authentication required" } else { title };
+            (status, json!({ "error": public.map_or(usual, |public| &public.message) }))
+        }
     };
+    if let Some((object, public)) = body.as_object_mut().zip(public) {
+        object.extend(public.fields.clone());
+    }
     if route.is_some_and(|route| route.debug) {
         if let Json::String(message) = &body {
             body = json!({ "message": format!("{message}: {}", refusal.detail) });
@@ -34,24 +41,21 @@ pub fn render(
         body["detail"] = refusal.detail.as_ref().into();
     }
 
-    let mut response = http::Response::new(body.to_string().into());
-    *response.status_mut() = status;
-    let mut add = |name, value| response.headers_mut().append(name, value);
     let media_type =
         if style == ErrorStyle::Problem { "application/problem+json" } else { "application/json" };
-    add("content-type", HeaderValue::from_static(media_type));
-    add("cache-control", HeaderValue::from_static("no-store"));
+    let mut reply =
+        Reply::new(status, media_type, body.to_string()).with("cache-control", "no-store");
+    reply.headers.extend(public.map(|public| public.headers.clone()).unwrap_or_default());
     if let Some(seconds) = refusal.cause.retry_after() {
-        add("retry-after", seconds.into());
+        reply = reply.with("retry-after", seconds);
     }
-    if style == ErrorStyle::Shaarli {
-        add("access-control-allow-origin", HeaderValue::from_static("*"));
-    } else if status == StatusCode::UNAUTHORIZED {
-        for challenge in challenges(refusal, route) {
-            add("www-authenticate", challenge);
-        }
+    match style {
+        ErrorStyle::Shaarli => reply.with("access-control-allow-origin", "*"),
+        _ if status != StatusCode::UNAUTHORIZED => reply,
+        _ => challenges(refusal, route)
+            .into_iter()
+            .fold(reply, |reply, challenge| reply.with("www-authenticate", challenge)),
     }
-    response
 }
 
 fn challenges(refusal: &Refusal, route: Option<&Route>) -> Vec<HeaderValue> {

@@ -2,48 +2,66 @@
 
 use std::time::Duration;
 
+use super::admission::hold;
 use super::client::Client;
 use super::header_policy::{RequestPolicy, ResponsePolicy};
-use super::refusal::{Cause, Refusal};
-use super::relay::{Relay, Signing};
-use super::spool::Spool;
+use super::relay::Relay;
+use super::signed_response::Signing;
 use super::upstream::{self, Call, Lease, RequestLine};
 use crate::auth::BodyLength;
-use crate::config::{BaseUrl, Endpoint, Protocol, Route};
+use crate::config::{BaseUrl, Endpoint, Protocol, Upstream};
+use crate::refusal::{Cause, Refusal};
+use crate::services::Context;
+use crate::store::Spool;
 
 /// A request that must not be repeated uses only connections idle for less than this. Servers
 /// wait longer before they close one, so the two do not race.
 const SURELY_OPEN: Duration = Duration::from_millis(900);
+/// A body up to this size is read before it is sent, to learn whether it could pass for a request.
+const SMALL_BODY: u64 = 64 << 10;
 
 /// `chosen` is set to the endpoint that got the request.
 pub async fn forward<'a>(
-    route: &'a Route,
+    upstream: &'a Upstream,
     policy: &RequestPolicy<'_>,
-    held: Option<&Spool>,
+    context: &Context,
+    mut held: Option<Spool>,
     signing: &mut Option<Signing>,
     client: &mut Client<'_>,
     chosen: &mut Option<&'a Endpoint>,
 ) -> Result<(), Refusal> {
     let request = policy.request;
-    let (websocket, grpc) = (request.is_websocket(), request.is_grpc());
+    let websocket = request.is_websocket();
+    let protocol = match upstream.protocol {
+        _ if websocket => Protocol::Http1,
+        Some(protocol) => protocol,
+        None if request.is_grpc() => Protocol::Http2,
+        None => Protocol::Http1,
+    };
+    let grpc = protocol == Protocol::Http2 && request.is_grpc();
+    if grpc {
+        client.body.pace = None;
+    }
+    let worth_holding = match request.length {
+        BodyLength::Empty => false,
+        BodyLength::Known(length) => length <= SMALL_BODY && protocol == Protocol::Http1,
+        // Only holding it keeps an oversized one from the upstream.
+        BodyLength::Unknown => policy.route.max_body.is_some() && !grpc,
+    };
+    if held.is_none() && worth_holding {
+        held = Some(Box::pin(hold(context, request, client, |_| Ok(()))).await?);
+    }
+    let held = held.as_ref();
     let length = match held.map(Spool::len) {
         Some(0) => BodyLength::Empty,
         Some(length) => BodyLength::Known(length),
         None => request.length,
     };
-    let protocol = match route.upstream.protocol {
-        _ if websocket => Protocol::Http1,
-        Some(protocol) => protocol,
-        None if grpc => Protocol::Http2,
-        None => Protocol::Http1,
-    };
-    if grpc {
-        client.body.patience = None;
-    }
+    let last = could_pass_for_a_request(length, held);
     let repeatable =
         request.head.method.is_safe() && (held.is_some() || length == BodyLength::Empty);
     let responses = ResponsePolicy {
-        route: Some(route),
+        route: Some(policy.route),
         request_headers: &request.head.headers,
         request_id: policy.request_id,
     };
@@ -51,23 +69,24 @@ pub async fn forward<'a>(
     let mut max_idle = if repeatable { Duration::MAX } else { SURELY_OPEN };
     loop {
         let Lease { endpoint, connection, reused } =
-            upstream::lease(&route.upstream, protocol, max_idle).await?;
+            upstream::lease(upstream, protocol, max_idle).await?;
         *chosen = Some(endpoint);
         if held.is_none() && request.expects_continue() {
             client.responder.send_continue().await.map_err(Refusal::client)?;
         }
-        let target = target(policy, &endpoint.url);
+        let target = target(policy, upstream, &endpoint.url);
         let line = RequestLine {
             https: endpoint.url.https,
             method: &request.head.method,
             target,
             length,
             websocket,
+            last,
         };
         let call = Call::start(connection, &line, |fields| policy.write(&endpoint.url, fields));
         let mut call = call.await.map_err(Refusal::upstream)?;
 
-        let relay = Relay::new(&route.upstream, &responses, websocket, grpc);
+        let relay = Relay::new(upstream, &responses, websocket, grpc);
         match relay.run(&mut call, held, signing, client).await {
             Ok(()) => {
                 upstream::release(endpoint, call).await;
@@ -84,9 +103,19 @@ pub async fn forward<'a>(
     }
 }
 
-fn target<'a>(policy: &RequestPolicy<'a>, base: &'a BaseUrl) -> [&'a str; 3] {
+/// An upstream that ignores a body reads it as its next request, which nobody has verified. So
+/// such a body must be the last thing on its connection. A chunked one starts with a number.
+fn could_pass_for_a_request(length: BodyLength, held: Option<&Spool>) -> bool {
+    let has_request_line = |body| {
+        [&b"HTTP/"[..], b"GET"].iter().any(|word| memchr::memmem::find(body, word).is_some())
+    };
+    matches!(length, BodyLength::Known(_))
+        && held.and_then(Spool::in_memory).is_none_or(has_request_line)
+}
+
+fn target<'a>(policy: &RequestPolicy<'a>, upstream: &Upstream, base: &'a BaseUrl) -> [&'a str; 3] {
     let mut rest = policy.request.target;
-    if policy.route.upstream.strip_prefix {
+    if upstream.strip_prefix {
         (_, rest) = policy.route.matcher.split(rest);
     }
     let slash = if base.prefix.is_empty() && !rest.starts_with('/') { "/" } else { "" };

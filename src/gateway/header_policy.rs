@@ -118,7 +118,7 @@ impl ResponsePolicy<'_> {
         &self,
         headers: &'h HeaderMap,
         spellings: impl Iterator<Item = &'h [u8]>,
-        signature: Option<(HeaderName, HeaderValue)>,
+        signature: super::signed_response::Signature,
         fields: &mut Fields,
     ) {
         let cors = self.route.and_then(|route| route.cors.as_ref());

@@ -20,9 +20,9 @@ use tokio::time::{Instant, sleep, timeout};
 use super::body::{Frame, Sink, Source, io_error};
 use super::client::{Client, Incoming, Responder};
 use super::connection::{Draining, LINGER, Peer, Transport, drained};
-use super::refusal::Cause;
 use super::{Gateway, inspect, visit};
 use crate::auth::BodyLength;
+use crate::refusal::Cause;
 
 const MAX_STREAMS: u32 = 100;
 pub const STREAM_WINDOW: u32 = 256 << 10;

@@ -9,9 +9,9 @@ use pingora::protocols::http::authority::validate_request_authority;
 
 use super::connection::Peer;
 use super::fields::{has_content_type, list, text_value};
-use super::refusal::{Cause, Refusal};
 use crate::auth::{self, BodyLength, Origin, Reason};
 use crate::config::{Authority, Route, Server};
+use crate::refusal::{Cause, Refusal};
 
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 pub const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
@@ -148,6 +148,7 @@ impl<'a> Inspected<'a> {
             origin: self.origin,
             body: self.length,
             certificate: self.peer.certificate.as_ref(),
+            standing: Default::default(),
             from_trusted_proxy: self.from_trusted_proxy,
         }
     }

@@ -16,28 +16,24 @@ mod header_policy;
 mod http1;
 mod http2;
 mod inspect;
-mod refusal;
+mod pace;
 mod relay;
+mod reload;
 mod server;
-mod spool;
+mod service;
+mod signed_response;
 mod upstream;
 mod visit;
-
-use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 
 pub use self::server::serve;
 use crate::config::Config;
-use crate::pool::Pool;
-use crate::store::{Nonces, Rates};
+use crate::services::Context;
 
 /// What all connections share. Only `config` is replaced by a reload.
 struct Gateway {
     config: ArcSwap<Config>,
-    nonces: Nonces,
-    rates: Rates,
-    pool: Pool,
-    spool: Arc<spool::Budget>,
+    context: Context,
     log: access_log::AccessLog,
 }

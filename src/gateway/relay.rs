@@ -5,27 +5,19 @@ use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use http::header::{CONTENT_TYPE, HeaderValue};
-use http::{HeaderName, StatusCode};
+use http::StatusCode;
 use tokio::time::{Instant, sleep_until};
 
-use super::admission::MAX_HELD_BODY;
-use super::body::{Broken, Frame, Sink, Source, pump};
+use super::body::{Broken, Frame, Replay, Sink, Source, pump};
 use super::client::{Client, RequestBody, Responder};
 use super::fields::has_content_type;
 use super::header_policy::ResponsePolicy;
 use super::inspect::content_length;
-use super::refusal::{Cause, Refusal};
-use super::spool::{Replay, Spool};
+use super::signed_response::{Signature, Signing};
 use super::upstream::{Call, Receiver, Sender};
-use crate::auth::ResponseSigner;
 use crate::config::Upstream;
-
-/// A response to sign, and room to hold its body while it is hashed.
-pub struct Signing {
-    pub signer: Box<dyn ResponseSigner>,
-    pub spool: Spool,
-}
+use crate::refusal::{Cause, Refusal};
+use crate::store::Spool;
 
 pub struct Relay<'a> {
     upstream: &'a Upstream,
@@ -92,9 +84,9 @@ impl<'a> Relay<'a> {
         body: &mut RequestBody<'_>,
         sender: &mut Sender,
     ) -> Refusal {
-        let mut source = Upload { relay: self, held: held.map(Spool::replay), body };
+        let mut source = Upload { relay: self, held: held.map(Replay::of), body };
         match pump(&mut source, sender, || self.moved()).await {
-            Err(Broken::Source(error)) if held.is_some() => return spool_failed(error),
+            Err(Broken::Source(error)) if held.is_some() => return Refusal::spool(error),
             Err(Broken::Source(error)) => return Refusal::client(error),
             // The upstream has stopped reading, but its answer may be on the way.
             Err(Broken::Sink(_)) if !body.finished => {
@@ -150,7 +142,7 @@ impl<'a> Relay<'a> {
         &self,
         status: StatusCode,
         receiver: &mut Receiver,
-        signature: Option<(HeaderName, HeaderValue)>,
+        signature: Signature,
         responder: &mut Responder<'_>,
     ) -> Result<(), Refusal> {
         let ended = receiver.has_ended();
@@ -161,58 +153,33 @@ impl<'a> Relay<'a> {
         }
     }
 
-    /// Holds the body so that the signature can cover it. A stream, or a body too large to hold,
-    /// gets a signature of the head alone.
+    /// A stream gets a signature of its head alone.
     async fn deliver_signed(
         &self,
         status: StatusCode,
         receiver: &mut Receiver,
-        signing: Signing,
+        mut signing: Signing,
         responder: &mut Responder<'_>,
     ) -> Result<(), Refusal> {
-        let Signing { mut signer, mut spool } = signing;
         let (headers, _) = receiver.headers().map_err(Refusal::upstream)?;
         if self.grpc
             || status == StatusCode::SWITCHING_PROTOCOLS
             || has_content_type(headers, "text/event-stream")
         {
-            return self.deliver(status, receiver, signer.finish(false), responder).await;
+            return self.deliver(status, receiver, signing.signer.finish(false), responder).await;
         }
-        signer.cover_body(headers.get(CONTENT_TYPE).map_or(&[], HeaderValue::as_bytes));
-        let (unheld, trailers) = loop {
-            match receiver.next().await.map_err(Refusal::upstream)? {
-                Frame::Data(data)
-                    if spool.len() + data.len() as u64 <= MAX_HELD_BODY
-                        && spool.push(&data).await.is_ok() =>
-                {
-                    signer.update(&data)
-                }
-                Frame::Data(data) => break (Some(data), None),
-                Frame::End(trailers) => break (None, trailers),
-            }
-            self.moved();
-        };
-        let complete = unheld.is_none();
-        self.send_head(status, receiver, signer.finish(complete), false, responder)?;
-        let mut replay = spool.replay();
-        while let Frame::Data(data) = replay.next().await.map_err(spool_failed)? {
-            responder.write(data).await.map_err(Refusal::client)?;
-            self.moved();
-        }
-        match unheld {
-            Some(data) => {
-                responder.write(data).await.map_err(Refusal::client)?;
-                pump(receiver, responder, || self.moved()).await.map_err(downward)
-            }
-            None => responder.finish(trailers).await.map_err(Refusal::client),
-        }
+        signing.cover_body(headers);
+        let (signature, mut held) =
+            signing.hold(receiver, || self.moved()).await.map_err(Refusal::upstream)?;
+        self.send_head(status, receiver, signature, false, responder)?;
+        pump(&mut held.then(receiver), responder, || self.moved()).await.map_err(downward)
     }
 
     fn send_head(
         &self,
         status: StatusCode,
         receiver: &Receiver,
-        signature: Option<(HeaderName, HeaderValue)>,
+        signature: Signature,
         ended: bool,
         responder: &mut Responder<'_>,
     ) -> Result<(), Refusal> {
@@ -291,10 +258,6 @@ fn downward(broken: Broken) -> Refusal {
         Broken::Source(error) => Refusal::upstream(error),
         Broken::Sink(error) => Refusal::client(error),
     }
-}
-
-fn spool_failed(error: io::Error) -> Refusal {
-    Cause::Overloaded.because(format!("cannot read a held body: {error}"))
 }
 
 fn stream_timeout() -> Refusal {

@@ -6,7 +6,6 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::runtime::{Builder, Handle};
@@ -15,10 +14,8 @@ use tokio::sync::{Semaphore, watch};
 use tokio::task::JoinSet;
 use tracing::{error, info, warn};
 
-use super::access_log::AccessLog;
 use super::{Gateway, connection, upstream};
 use crate::config::Config;
-use crate::pool::Pool;
 
 const BACKLOG: u32 = 4096;
 
@@ -58,8 +55,8 @@ async fn run(path: &Path, config: Config) -> Result<(), String> {
     let workers = workers.collect::<io::Result<Arc<[Worker]>>>().map_err(cannot_start)?;
     let max_connections = config.server.max_connections;
     let slots = Arc::new(Semaphore::new(max_connections));
-    let gateway = Arc::new(Gateway::new(config)?);
-    let mut _health_checks = upstream::health::start(&gateway.config.load());
+    let gateway = Arc::new(Gateway::new(config).await?);
+    let mut _background = gateway.start_background_work();
 
     let mut accepting = JoinSet::new();
     for (index, listener) in listeners.into_iter().enumerate() {
@@ -75,7 +72,7 @@ async fn run(path: &Path, config: Config) -> Result<(), String> {
             () = stop() => break,
             _ = hangup.recv() => match gateway.reload(path).await {
                 Ok(()) => {
-                    _health_checks = upstream::health::start(&gateway.config.load());
+                    _background = gateway.start_background_work();
                     info!("reloaded {}", path.display());
                 }
                 Err(problem) => error!("not reloaded, so the old configuration stays: {problem}"),
@@ -95,55 +92,6 @@ async fn run(path: &Path, config: Config) -> Result<(), String> {
     }
     gateway.log.flush();
     Ok(())
-}
-
-impl Gateway {
-    fn new(config: Config) -> Result<Self, String> {
-        let log = AccessLog::start().map_err(cannot_start)?;
-        prepare_files(&config, &log)?;
-        Ok(Self {
-            pool: Pool::start(config.server.threads).map_err(cannot_start)?,
-            config: ArcSwap::from_pointee(config),
-            nonces: Default::default(),
-            rates: Default::default(),
-            spool: Arc::default(),
-            log,
-        })
-    }
-
-    async fn reload(&self, path: &Path) -> Result<(), String> {
-        let path = path.to_owned();
-        let loading = tokio::task::spawn_blocking(move || Config::load(&path));
-        let (config, report) = loading.await.map_err(|error| error.to_string())?;
-        eprint!("{report}");
-        let new = config.ok_or("the file has errors")?;
-        let old = self.config.load_full();
-
-        let addresses = |config: &Config| {
-            config.listeners.iter().map(|listener| listener.address).collect::<Vec<_>>()
-        };
-        if addresses(&new) != addresses(&old) {
-            return Err("the [[listen]] addresses changed, which takes a restart".into());
-        }
-        if (new.server.threads, new.server.max_connections)
-            != (old.server.threads, old.server.max_connections)
-        {
-            warn!("`threads` and `max_connections` change only at a restart");
-        }
-        prepare_files(&new, &self.log)?;
-        upstream::health::inherit(&old, &new);
-        self.config.store(Arc::new(new));
-        Ok(())
-    }
-}
-
-fn prepare_files(config: &Config, log: &AccessLog) -> Result<(), String> {
-    use std::os::unix::fs::DirBuilderExt;
-    if let Some(folder) = &config.server.data_dir {
-        let created = std::fs::DirBuilder::new().recursive(true).mode(0o700).create(folder);
-        created.map_err(|error| format!("cannot create data_dir {}: {error}", folder.display()))?;
-    }
-    log.open(&config.server.access_log)
 }
 
 impl Worker {
@@ -196,6 +144,6 @@ async fn accept(
     }
 }
 
-fn cannot_start(error: io::Error) -> String {
+pub(super) fn cannot_start(error: io::Error) -> String {
     format!("cannot start: {error}")
 }

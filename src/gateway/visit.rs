@@ -3,25 +3,23 @@
 use std::net::IpAddr;
 use std::time::Instant;
 
-use bytes::Bytes;
-use http::header::CONTENT_TYPE;
-use http::{HeaderMap, HeaderValue, Response};
+use http::{HeaderMap, HeaderValue};
 use jiff::Timestamp;
 use pingora::http::RequestHeader;
 
 use super::access_log::Entry;
-use super::admission::{self, Limiter};
-use super::body::pump;
+use super::admission::{self, Authenticated, Limiter};
+use super::body::{Broken, pump};
 use super::client::{Client, Responder};
 use super::connection::Peer;
 use super::header_policy::{RequestPolicy, ResponsePolicy};
 use super::inspect::{Inspected, request_id};
-use super::refusal::{Cause, Refusal};
-use super::relay::Signing;
-use super::spool::Spool;
-use super::{Gateway, cors, error_page, forward};
+use super::signed_response::Signing;
+use super::{Gateway, cors, error_page, forward, service};
 use crate::auth::Identity;
-use crate::config::{Config, Endpoint, Route};
+use crate::config::{Config, Endpoint, Route, Target};
+use crate::refusal::{Cause, Refusal};
+use crate::services::Reply;
 
 /// What is known about a request so far.
 struct Visit<'a> {
@@ -108,20 +106,17 @@ impl<'a> Visit<'a> {
         {
             self.route = Some(route);
             let answer = cors::answer_preflight(cors, &request.head.headers, &method)?;
-            if !client.body.finished {
-                client.responder.close_after();
-            }
-            return Box::pin(self.answer(answer, &mut client.responder)).await;
+            return Box::pin(self.reply(answer, client)).await;
         }
         let route = router.resolve(request.host, &request.head.method, request.path())?;
         self.route = Some(route);
         request.enter(route);
 
-        let limiter = Limiter::new(&self.gateway.rates, route, request.client);
-        limiter.check_failures()?;
+        let limiter = Limiter::new(&self.gateway.context.ledger, route, request.client);
+        limiter.check_failures().await?;
         let outcome = self.admit(route, request, limiter, client).await;
         if outcome.as_ref().is_err_and(|refusal| refusal.cause.is_failed_attempt()) {
-            limiter.count_failure();
+            limiter.count_failure().await;
         }
         outcome
     }
@@ -133,23 +128,24 @@ impl<'a> Visit<'a> {
         limiter: Limiter<'_>,
         client: &mut Client<'_>,
     ) -> Result<(), Refusal> {
-        let (gateway, config) = (self.gateway, self.config);
-        let on_pool = |check| async { Ok(gateway.pool.run(check).await?) };
-        let caller =
-            admission::authenticate(&config.router, route, request, Timestamp::now(), on_pool)
-                .await?;
+        let (context, config) = (&self.gateway.context, self.config);
+        let caller = match route.service() {
+            Some(service) if service.is_public(route.matcher.split(request.path()).1) => {
+                Authenticated::default()
+            }
+            _ => admission::authenticate(context, config, route, request, Timestamp::now()).await?,
+        };
         self.identity = caller.pending.identity.clone();
 
         let (permit, held) =
-            admission::finish_duties(gateway, config, route, request, caller.pending, client)
+            admission::finish_duties(context, config, route, request, caller.pending, client)
                 .await?;
-        self.signing = caller
-            .response_signer
-            .map(|signer| Signing { signer, spool: Spool::new(&gateway.spool, &config.server) });
+        self.signing =
+            caller.response_signer.map(|signer| Signing { signer, spool: context.spools.open() });
         if permit.identity().is_some_and(|identity| !route.allows(identity)) {
             return Err(Cause::NotAllowed.because("the caller is not in the route's `allow`"));
         }
-        limiter.count_request(caller.source, permit.identity())?;
+        limiter.count_request(caller.source, permit.identity()).await?;
 
         let unencoded_response = self.signing.is_some();
         let policy = RequestPolicy {
@@ -160,15 +156,32 @@ impl<'a> Visit<'a> {
             request_id: &self.id,
             unencoded_response,
         };
-        forward::forward(
-            route,
-            &policy,
-            held.as_ref(),
-            &mut self.signing,
-            client,
-            &mut self.endpoint,
-        )
-        .await
+        match &route.target {
+            Target::Upstream(upstream) => {
+                forward::forward(
+                    upstream,
+                    &policy,
+                    context,
+                    held,
+                    &mut self.signing,
+                    client,
+                    &mut self.endpoint,
+                )
+                .await
+            }
+            Target::Service(service) => {
+                let reply =
+                    Box::pin(service::call(&**service, context, &policy, held, client)).await?;
+                Box::pin(self.reply(reply, client)).await
+            }
+        }
+    }
+
+    async fn reply(&mut self, reply: Reply, client: &mut Client<'_>) -> Result<(), Refusal> {
+        if !client.body.finished {
+            client.responder.close_after();
+        }
+        self.answer(reply, &mut client.responder).await
     }
 
     async fn refuse(&mut self, refusal: &Refusal, responder: &mut Responder<'_>) {
@@ -181,28 +194,34 @@ impl<'a> Visit<'a> {
     }
 
     /// Sends a response of the gateway's own.
-    async fn answer(
-        &mut self,
-        response: Response<Bytes>,
-        responder: &mut Responder<'_>,
-    ) -> Result<(), Refusal> {
-        let (head, body) = response.into_parts();
-        let signature = self.signing.take().and_then(|Signing { mut signer, .. }| {
-            signer.cover_body(head.headers.get(CONTENT_TYPE).map_or(&[], HeaderValue::as_bytes));
-            signer.update(if responder.is_head_only() { &[] } else { &body });
-            signer.finish(true)
-        });
+    async fn answer(&mut self, reply: Reply, responder: &mut Responder<'_>) -> Result<(), Refusal> {
+        let Reply { status, headers, mut body } = reply;
+        let unreadable = |error: std::io::Error| Cause::StoreUnavailable.because(error.to_string());
+        if responder.is_head_only() {
+            body.pieces = Box::pin(futures_util::stream::empty());
+        }
+        let (mut signature, mut held) = (None, None);
+        if let Some(mut signing) = self.signing.take() {
+            signing.cover_body(&headers);
+            let (signed, read) = signing.hold(&mut body, || ()).await.map_err(unreadable)?;
+            (signature, held) = (signed, Some(read));
+        }
         let none = HeaderMap::new();
         let request_headers = self.head.map_or(&none, |head| &head.headers);
-        let mut fields = responder.fields(head.status);
+        let mut fields = responder.fields(status);
         let policy = ResponsePolicy { route: self.route, request_headers, request_id: &self.id };
-        policy.write(&head.headers, std::iter::empty(), signature, &mut fields);
+        policy.write(&headers, std::iter::empty(), signature, &mut fields);
         responder
-            .start(head.status, fields, Some(body.len() as u64), body.is_empty())
+            .start(status, fields, Some(body.length), body.length == 0)
             .map_err(Refusal::client)?;
-        pump(&mut Some(body), responder, || ())
-            .await
-            .map_err(|_| Cause::ClientGone.because("the client left"))
+        let sent = match &mut held {
+            Some(held) => pump(&mut held.then(&mut body), responder, || ()).await,
+            None => pump(&mut body, responder, || ()).await,
+        };
+        sent.map_err(|broken| match broken {
+            Broken::Source(error) => unreadable(error),
+            Broken::Sink(error) => Refusal::client(error),
+        })
     }
 
     fn log(&self, responder: &Responder, received: u64, refusal: Option<Refusal>) {

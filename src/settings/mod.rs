@@ -14,5 +14,5 @@ pub use material::{Material, Secret};
 pub use report::{Document, Report};
 pub use table::Table;
 pub use text::read_text;
-pub use units::{OrOff, Rate, Size};
+pub use units::{OrOff, Rate, Size, parse_duration};
 pub use value::{FromValue, List, Value};

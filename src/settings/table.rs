@@ -1,19 +1,22 @@
 //! A table with fixed keys. Whatever key nobody asked for is reported when the table is dropped.
 
+use std::time::Duration;
+
 use toml::de::DeTable;
 
 use super::{FromValue, Value};
 
 pub struct Table<'a> {
     value: Value<'a>,
-    entries: &'a DeTable<'a>,
+    /// `None` for a section that the file leaves out.
+    entries: Option<&'a DeTable<'a>>,
     known: Vec<&'static str>,
     report_unknown: bool,
 }
 
 impl<'a> Table<'a> {
     pub(super) fn new(value: Value<'a>, entries: &'a DeTable<'a>) -> Self {
-        Self { value, entries, known: Vec::new(), report_unknown: true }
+        Self { value, entries: Some(entries), known: Vec::new(), report_unknown: true }
     }
 
     /// The table itself, for a problem that belongs to no single key.
@@ -23,11 +26,31 @@ impl<'a> Table<'a> {
 
     pub fn value(&mut self, key: &'static str) -> Option<Value<'a>> {
         self.known.push(key);
-        self.entries.get(key).map(|raw| self.value.child(key, raw))
+        self.entries?.get(key).map(|raw| self.value.child(key, raw))
     }
 
     pub fn get<T: FromValue>(&mut self, key: &'static str) -> Option<T> {
         self.value(key)?.parse()
+    }
+
+    /// A table of which every key has a default, so that it may be left out.
+    pub fn section(&mut self, key: &'static str) -> Table<'a> {
+        let table = self.value(key).and_then(|value| value.table());
+        table.unwrap_or_else(|| Self {
+            value: self.value.clone(),
+            entries: None,
+            known: Vec::new(),
+            report_unknown: false,
+        })
+    }
+
+    /// A duration above zero.
+    pub fn timeout(&mut self, key: &'static str, default: Duration) -> Duration {
+        let positive = |value: Value| {
+            let duration: Duration = value.parse()?;
+            if duration.is_zero() { value.fail("use a time above zero") } else { Some(duration) }
+        };
+        self.value(key).and_then(positive).unwrap_or(default)
     }
 
     /// A switch that is off unless it is set.
@@ -58,7 +81,7 @@ impl<'a> Table<'a> {
 
 impl Drop for Table<'_> {
     fn drop(&mut self) {
-        for (key, raw) in self.entries.iter().filter(|_| self.report_unknown) {
+        for (key, raw) in self.entries.into_iter().flatten().filter(|_| self.report_unknown) {
             let key: &str = key.get_ref();
             if !self.known.contains(&key) {
                 self.value.child(key, raw).error(format!("unknown key; {}", self.advice(key)));

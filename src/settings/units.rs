@@ -75,7 +75,7 @@ fn in_unit(number: u64, unit: &str) -> Option<Duration> {
     number.checked_mul(millis).map(Duration::from_millis).filter(|duration| *duration <= LONGEST)
 }
 
-fn parse_duration(text: &str) -> Option<Duration> {
+pub fn parse_duration(text: &str) -> Option<Duration> {
     let (number, unit) = number_and_unit(text)?;
     in_unit(number?, &unit)
 }

@@ -65,6 +65,11 @@ impl<'a> Value<'a> {
         self.document.record(self.offset(), severity, format!("{}{colon}{message}", self.key));
     }
 
+    /// A path that is relative to the file.
+    pub fn resolve(&self, path: &str) -> PathBuf {
+        self.document.resolve(path)
+    }
+
     pub fn line(&self) -> usize {
         self.document.line_of(self.offset())
     }
@@ -82,6 +87,12 @@ impl<'a> Value<'a> {
     pub fn as_u64(&self) -> Option<u64> {
         let integer = self.raw.get_ref().as_integer()?;
         u64::from_str_radix(integer.as_str(), integer.radix()).ok()
+    }
+
+    /// The number, whole or not. Reports nothing.
+    pub fn as_f64(&self) -> Option<f64> {
+        let fraction = || self.raw.get_ref().as_float()?.as_str().parse().ok();
+        self.as_u64().map(|whole| whole as f64).or_else(fraction)
     }
 
     /// Whether this is a table with that key. Reports nothing.

@@ -1,6 +1,7 @@
 //! Rate counters: a bucket of `count` requests per key, refilled evenly over the period.
 
 use std::hash::{BuildHasher, RandomState};
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
@@ -31,6 +32,16 @@ pub struct Bucket<'a> {
     pub scope: &'a str,
     pub caller: &'a [u8],
     pub rate: Rate,
+}
+
+impl Bucket<'_> {
+    /// A client's address as a caller. One IPv6 subscriber holds a whole /64.
+    pub fn address(client: IpAddr) -> [u8; 16] {
+        match client {
+            IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
+            IpAddr::V6(address) => (address.to_bits() & (u128::MAX << 64)).to_be_bytes(),
+        }
+    }
 }
 
 impl Default for Rates {

@@ -1,7 +1,7 @@
-//! rustls configurations, and the PEM files they are made from.
+//! rustls configurations.
 
 mod any_client;
-pub mod pem;
+mod trust;
 
 use std::sync::{Arc, LazyLock};
 
@@ -11,6 +11,8 @@ use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
 use self::any_client::AnyClient;
+pub use self::trust::Trust;
+use crate::crypto::pem;
 use crate::settings::{Material, Table};
 
 static PROVIDER: LazyLock<Arc<CryptoProvider>> =
@@ -54,15 +56,6 @@ pub fn roots(certificates: &[CertificateDer<'static>]) -> Result<RootCertStore, 
     Ok(roots)
 }
 
-pub fn system_roots() -> Result<RootCertStore, String> {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().unwrap_or_default());
-    match roots.is_empty() {
-        true => Err("this system has no CA certificates; install them, or name a CA file".into()),
-        false => Ok(roots),
-    }
-}
-
 pub fn server_config(
     identity: CertifiedKey,
     ask_for_certificate: bool,
@@ -79,12 +72,13 @@ pub fn server_config(
 }
 
 pub fn client_config(
-    roots: Arc<RootCertStore>,
+    trust: Arc<Trust>,
     identity: Option<CertifiedKey>,
 ) -> Result<ClientConfig, rustls::Error> {
     let builder = ClientConfig::builder_with_provider(PROVIDER.clone())
         .with_safe_default_protocol_versions()?
-        .with_root_certificates(roots);
+        .dangerous()
+        .with_custom_certificate_verifier(trust);
     Ok(match identity {
         Some(identity) => {
             builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity)))

@@ -112,16 +112,20 @@ async fn a_held_body_is_limited_to_64_mib_by_default() {
 async fn a_full_spool_answers_503_and_recovers() {
     let upstream = Upstream::start().await;
     let gateway = Gateway::start(&format!(
-        "[server]\nmax_spool = '1MiB'\ndata_dir = 'data'\n{}",
+        "[server]\nmax_spool = '1MiB'\ndata_dir = '.'\n{}",
         standard_config(&upstream.url, "")
     ))
     .await;
     let reply =
-        post("/admin", noise(1_100_000)).hawk().is_refused(&gateway, 503, "overloaded").await;
+        post("/admin", noise(2_000_000)).hawk().is_refused(&gateway, 503, "overloaded").await;
     assert_eq!((&*reply.header("retry-after"), upstream.count()), ("1", 0));
     for _ in 0..3 {
         let reply = post("/admin", noise(1_000_000)).hawk().send(&gateway).await;
         assert_eq!(gateway.verdict(&reply).await.0, 200);
     }
-    assert_eq!(std::fs::read_dir(gateway.folder.path("data")).unwrap().count(), 0);
+    assert_eq!(
+        std::fs::read_dir(gateway.folder.path(".")).unwrap().count(),
+        3,
+        "no spool has a name"
+    );
 }

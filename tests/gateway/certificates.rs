@@ -74,7 +74,7 @@ async fn pinned_by_either_fingerprint() {
     let other = Ca::new();
     let (alice, bob) = (other.issue("x"), other.issue("x"));
     let with_colons: Vec<String> =
-        Sha256::digest(bob.certificate.der()).iter().map(|byte| format!("{byte:02X}")).collect();
+        Sha256::digest(&bob.certificate).iter().map(|byte| format!("{byte:02X}")).collect();
     let site = Site::start(
         Ca::new(),
         "",

@@ -106,7 +106,7 @@ async fn continue_is_sent_once_and_only_to_a_verified_caller() {
             path.post("/admin/401").with("Expect", "100-continue").with("Connection", "close");
         let mut raw = Raw::sending(&gateway, request.head()).await;
         assert_eq!(raw.status().await, 100);
-        raw.write(&request.body).await;
+        raw.write(request.wire_body()).await;
         assert_eq!(raw.statuses().await, [401]);
         assert_eq!(upstream.last().body, "a body");
     }
@@ -193,11 +193,62 @@ async fn slow_clients_time_out() {
     );
     assert_eq!(upstream.count(), 0);
     assert_eq!(
-        Raw::sending(&gateway, Forwarding::Streamed.post("/admin").head() + "a")
+        Raw::sending(&gateway, Forwarding::Streamed.post("/admin").head() + "6\r\na")
             .await
             .statuses()
             .await,
         [408]
     );
     assert_eq!(Raw::sending(&gateway, get("/public").head()).await.statuses().await, [200]);
+}
+
+#[tokio::test]
+async fn a_burst_buys_no_time_for_a_trickle() {
+    let upstream = Upstream::start().await;
+    let gateway = Gateway::start(&format!(
+        "[server]\nbody_timeout = '500ms'\n{}",
+        standard_config(&upstream.url, "")
+    ))
+    .await;
+    for path in PATHS {
+        let request = path.sign(post("/admin", noise(1_000_020)));
+        let mut raw = Raw::sending(
+            &gateway,
+            [request.head().as_bytes(), &request.body[..1_000_000]].concat(),
+        )
+        .await;
+        for byte in &request.body[1_000_000..] {
+            tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+            raw.write([*byte]).await;
+        }
+        assert_eq!(raw.status().await, 408);
+    }
+}
+
+#[tokio::test]
+async fn an_upstream_that_ignores_a_body_never_reads_it_as_a_request() {
+    // Like Python's `http.server`, it reads on unless it is told to close.
+    let upstream = scripted(async |mut raw| {
+        loop {
+            let head = raw.head().await;
+            let status = if head.starts_with("GET /public/smuggled") { 418 } else { 200 };
+            raw.write(format!("HTTP/1.1 {status} -\r\nContent-Length: 0\r\n\r\n")).await;
+            if head.is_empty() || head.contains("Connection: close") {
+                return drop(raw.rest().await);
+            }
+            tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+        }
+    });
+    let gateway =
+        Gateway::start(&format!("[server]\nthreads = 1\n{}", standard_config(&upstream.await, "")))
+            .await;
+    for (path, padding) in PATHS.into_iter().flat_map(|path| [(path, 0), (path, 70_000)]) {
+        assert_eq!(
+            path.sign(post("/public", SMUGGLED.to_owned() + &" ".repeat(padding)))
+                .status(&gateway)
+                .await,
+            200
+        );
+        assert_eq!(get("/public").status(&gateway).await, 200);
+    }
 }

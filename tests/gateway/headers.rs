@@ -106,9 +106,7 @@ async fn connection_removes_nothing_that_the_gateway_set_or_verified() {
 async fn trailers_carry_no_identity() {
     let (gateway, upstream) = standard("").await;
     for path in PATHS {
-        let head = Request { body: "".into(), ..path.post("/admin") }
-            .with("Transfer-Encoding", "chunked")
-            .head();
+        let head = path.post("/admin").chunked(true).head();
         let mut raw =
             Raw::sending(&gateway, head + "6\r\na body\r\n0\r\nX-Auth-Subject: forged\r\n\r\n")
                 .await;

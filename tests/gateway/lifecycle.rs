@@ -7,9 +7,11 @@ use crate::support::*;
 
 /// An upload of which the gateway has accepted the head.
 async fn begun_upload(gateway: &Gateway, path: Forwarding) -> Raw {
-    let mut raw =
-        Raw::sending(gateway, path.post("/admin").with("Expect", "100-continue").head() + "a b")
-            .await;
+    let mut raw = Raw::sending(
+        gateway,
+        path.post("/admin").with("Expect", "100-continue").chunked(true).head() + "6\r\na b",
+    )
+    .await;
     assert_eq!(raw.status().await, 100);
     raw
 }
@@ -34,7 +36,7 @@ async fn a_reload_drops_nothing_and_applies_to_the_next_request() {
     );
     echoes(&mut socket, 10).await;
     for mut upload in uploads {
-        upload.write("ody").await;
+        upload.write("ody\r\n0\r\n\r\n").await;
         assert_eq!(upload.status().await, 200);
     }
     for connection in &mut connections {
@@ -108,7 +110,7 @@ async fn a_drain_finishes_what_is_in_flight_and_waits_for_nothing_else() {
     gateway.signal(Signal::TERM);
     eventually("the drain", async || gateway.messages().contains("draining").then_some(())).await;
     for mut upload in uploads {
-        upload.write("ody").await;
+        upload.write("ody\r\n0\r\n\r\n").await;
         assert_eq!(upload.statuses().await, [200]);
     }
     assert!(gateway.exit_status().await.success());

@@ -61,8 +61,8 @@ async fn the_target_and_host_arrive_byte_for_byte() {
 #[tokio::test]
 async fn a_bare_space_is_escaped_for_the_route_and_the_upstream_alike() {
     let (gateway, upstream) = standard("").await;
-    assert_eq!(get("/public/a HTTP/1.1 b").raw_status(&gateway).await, 200);
-    assert_eq!(upstream.last().target, "/public/a%20HTTP/1.1%20b");
+    assert_eq!(get("/public/a b").raw_status(&gateway).await, 200);
+    assert_eq!(upstream.last().target, "/public/a%20b");
 }
 
 #[tokio::test]

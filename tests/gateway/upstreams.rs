@@ -88,7 +88,7 @@ async fn a_pooled_connection_that_the_upstream_closed_costs_no_request() {
     });
     let gateway = in_front_of(&upstream.await, "").await;
     for path in PATHS.into_iter().cycle().take(6) {
-        let reply = path.post("/admin").send(&gateway).await;
+        let reply = path.post("/admin").chunked(false).send(&gateway).await;
         assert_eq!(gateway.verdict(&reply).await.0, 200);
         tokio::time::sleep(std::time::Duration::from_millis(50)).await;
     }

@@ -14,6 +14,7 @@ pub struct ClientCertificate {
     pub(super) sha1: [u8; 20],
     pub(super) sha256: [u8; 32],
     pub(super) common_name: Option<Subject>,
+    pub(super) may_be_builtin: bool,
     not_before: i64,
     not_after: i64,
     /// The set of CAs that last vouched for the chain, and when.
@@ -34,6 +35,10 @@ impl ClientCertificate {
             sha1: Sha1::digest(leaf).into(),
             sha256: Sha256::digest(leaf).into(),
             common_name,
+            may_be_builtin: parsed
+                .subject()
+                .iter_organization()
+                .any(|name| name.as_str() == Ok(super::BUILTIN_ORGANIZATION)),
             not_before: parsed.validity().not_before.timestamp(),
             not_after: parsed.validity().not_after.timestamp(),
             vouched: Mutex::new(None),

@@ -14,17 +14,36 @@ use subtle::ConstantTimeEq;
 use self::authority::Authorities;
 pub use self::certificate::ClientCertificate;
 use super::encoding::decode_fingerprint;
-use super::{Carrier, Reason, Rejection, Request, Scheme, Subject, Verdict, Verified};
+use super::{Carrier, Needs, Reason, Rejection, Request, Scheme, Subject, Verdict, Verified};
 use crate::settings::{List, Secret, Table, Value};
 
-const SSL_CLIENT_SHA1: HeaderName = HeaderName::from_static("x-ssl-client-sha1");
+pub const SSL_CLIENT_SHA1: HeaderName = HeaderName::from_static("x-ssl-client-sha1");
 const PROXY_SECRET: HeaderName = HeaderName::from_static("x-proxy-secret");
+
+/// The organization in each certificate from the built-in CA. Others need no look-up.
+pub const BUILTIN_ORGANIZATION: &str = "Countersign";
+
+/// What the built-in CA knows of a certificate.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Standing {
+    #[default]
+    Unknown,
+    Valid,
+    Revoked,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Naming {
+    CommonName,
+    Fingerprint,
+}
 
 struct ClientCert {
     /// By SHA-1 or SHA-256 fingerprint.
     pinned: HashMap<Vec<u8>, Subject>,
     authorities: Option<Arc<Authorities>>,
-    name_by_fingerprint: bool,
+    builtin_ca: bool,
+    naming: Option<Naming>,
     any_certificate: bool,
     /// Digests of the accepted `X-Proxy-Secret` values.
     proxy_secrets: Vec<[u8; 32]>,
@@ -33,12 +52,12 @@ struct ClientCert {
 
 pub fn load(table: &mut Table) -> Option<Box<dyn Scheme>> {
     let secrets: List<Secret> = table.get("proxy_secret").unwrap_or_default();
-    let naming = [("common-name", false), ("fingerprint", true)];
+    let naming = [("common-name", Naming::CommonName), ("fingerprint", Naming::Fingerprint)];
     let source = ClientCert {
         pinned: table.value("fingerprints").map(|value| load_pins(&value)).unwrap_or_default(),
         authorities: table.get("ca").map(Arc::new),
-        name_by_fingerprint: table.value("subject").and_then(|value| value.choice(&naming))
-            == Some(true),
+        builtin_ca: table.flag("builtin_ca"),
+        naming: table.value("subject").and_then(|value| value.choice(&naming)),
         any_certificate: table.flag("any_certificate"),
         proxy_secrets: secrets
             .0
@@ -49,10 +68,10 @@ pub fn load(table: &mut Table) -> Option<Box<dyn Scheme>> {
     };
     let names_a_way =
         ["fingerprints", "ca", "proxy_secret"].iter().any(|key| table.itself().has(key));
-    if !(names_a_way || source.any_certificate || source.trust_header) {
+    if !(names_a_way || source.builtin_ca || source.any_certificate || source.trust_header) {
         return table.itself().fail(
-            "accepts no certificate; add `fingerprints`, `ca`, `any_certificate`, `proxy_secret` \
-             or `trust_header`",
+            "accepts no certificate; add `fingerprints`, `ca`, `builtin_ca`, `any_certificate`, \
+             `proxy_secret` or `trust_header`",
         );
     }
     Some(Box::new(source))
@@ -86,28 +105,48 @@ impl Scheme for ClientCert {
     }
 
     fn verify(&self, request: &Request, now: Timestamp) -> Result<Verdict, Rejection> {
+        if request.standing == Standing::Revoked {
+            return Err(Reason::Revoked.because("the built-in CA has revoked the certificate"));
+        }
+        let is_ours = self.builtin_ca && request.standing == Standing::Valid;
         match request.certificate.filter(|_| !self.believes_header(request)) {
-            Some(certificate) => self.verify_handshake(certificate, now),
-            None => self.verify_header(request).map(Verdict::from),
+            Some(certificate) => self.verify_handshake(certificate, is_ours, now),
+            None => self.verify_header(request, is_ours).map(Verdict::from),
+        }
+    }
+
+    fn certificate_to_look_up(&self, request: &Request) -> Option<[u8; 20]> {
+        match request.certificate.filter(|_| !self.believes_header(request)) {
+            Some(certificate) => certificate.may_be_builtin.then_some(certificate.sha1),
+            None => reported_fingerprint(request).ok(),
         }
     }
 
     fn may_name(&self, subject: &str) -> bool {
-        let only_pins =
-            !self.pinned.is_empty() && self.authorities.is_none() && !self.any_certificate;
+        let only_pins = !self.pinned.is_empty()
+            && self.authorities.is_none()
+            && !self.any_certificate
+            && !self.builtin_ca;
         !only_pins || self.pinned.values().any(|known| known.as_str() == subject)
     }
 
-    fn relies_on_trusted_proxies(&self) -> bool {
-        self.trust_header
-    }
-
-    fn wants_certificate(&self) -> bool {
-        !self.pinned.is_empty() || self.authorities.is_some() || self.any_certificate
+    fn needs(&self) -> Needs {
+        Needs {
+            certificate: self.wants_certificate(),
+            trusted_proxies: self.trust_header,
+            pki: self.builtin_ca,
+        }
     }
 }
 
 impl ClientCert {
+    fn wants_certificate(&self) -> bool {
+        !self.pinned.is_empty()
+            || self.authorities.is_some()
+            || self.builtin_ca
+            || self.any_certificate
+    }
+
     /// Whether the request has a fingerprint header from a sender that may vouch for one.
     fn believes_header(&self, request: &Request) -> bool {
         let opted_in = self.trust_header || !self.proxy_secrets.is_empty();
@@ -122,15 +161,14 @@ impl ClientCert {
             && (self.proxy_secrets.is_empty() || knows_secret())
     }
 
-    fn verify_header(&self, request: &Request) -> Result<Verified, Rejection> {
-        let sha1 = request.single(&SSL_CLIENT_SHA1)?.and_then(decode_fingerprint);
-        let sha1: [u8; 20] = sha1
-            .and_then(|bytes| bytes.try_into().ok())
-            .ok_or(Reason::Unreadable.because("X-SSL-Client-SHA1 is not 40 hex digits"))?;
+    fn verify_header(&self, request: &Request, is_ours: bool) -> Result<Verified, Rejection> {
+        let sha1 = reported_fingerprint(request)?;
         match self.pinned.get(&sha1[..]) {
             Some(subject) => Ok(verified(Some(subject.clone()), &sha1)),
             // A source that lists no certificates of its own leaves the choice to the proxy.
-            None if self.any_certificate || !self.wants_certificate() => Ok(verified(None, &sha1)),
+            None if is_ours || self.any_certificate || !self.wants_certificate() => {
+                Ok(verified(None, &sha1))
+            }
             None => Err(not_accepted(&sha1)),
         }
     }
@@ -138,6 +176,7 @@ impl ClientCert {
     fn verify_handshake(
         &self,
         certificate: &Arc<ClientCertificate>,
+        is_ours: bool,
         now: Timestamp,
     ) -> Result<Verdict, Rejection> {
         certificate.check_validity(now)?;
@@ -145,6 +184,12 @@ impl ClientCert {
         let pin = self.pinned.get(&certificate.sha256[..]).or_else(|| self.pinned.get(&sha1[..]));
         if let Some(subject) = pin {
             return Ok(verified(Some(subject.clone()), &sha1).into());
+        }
+        if is_ours {
+            // Whoever asks the built-in CA chooses the name, so it counts only if the source says so.
+            let name =
+                certificate.common_name.clone().filter(|_| self.naming == Some(Naming::CommonName));
+            return Ok(verified(name, &sha1).into());
         }
         let Some(authorities) = self.authorities.clone() else {
             return match self.any_certificate {
@@ -154,7 +199,8 @@ impl ClientCert {
         };
 
         // Only a CA's word makes the name in a certificate worth reading.
-        let name = certificate.common_name.clone().filter(|_| !self.name_by_fingerprint);
+        let name =
+            certificate.common_name.clone().filter(|_| self.naming != Some(Naming::Fingerprint));
         if authorities.recently_vouched_for(certificate, now) {
             return Ok(verified(name, &sha1).into());
         }
@@ -167,6 +213,12 @@ impl ClientCert {
     }
 }
 
+fn reported_fingerprint(request: &Request) -> Result<[u8; 20], Rejection> {
+    let sha1 = request.single(&SSL_CLIENT_SHA1)?.and_then(decode_fingerprint);
+    sha1.and_then(|bytes| bytes.try_into().ok())
+        .ok_or(Reason::Unreadable.because("X-SSL-Client-SHA1 is not 40 hex digits"))
+}
+
 /// A certificate with no other name goes by its fingerprint.
 fn verified(name: Option<Subject>, sha1: &[u8; 20]) -> Verified {
     let fingerprint = Subject::new(&hex::encode(sha1));
@@ -176,5 +228,5 @@ fn verified(name: Option<Subject>, sha1: &[u8; 20]) -> Verified {
 
 fn not_accepted(sha1: &[u8; 20]) -> Rejection {
     Reason::UnknownKey
-        .because(format!("certificate {} is not in `fingerprints`", hex::encode(sha1)))
+        .because(format!("certificate {} is not one that the source accepts", hex::encode(sha1)))
 }

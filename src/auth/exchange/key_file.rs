@@ -7,8 +7,8 @@ use rsa::traits::PublicKeyParts;
 use sha2::{Digest, Sha256};
 
 use super::dsa_key::DsaKey;
+use crate::crypto::pem;
 use crate::settings::{FromValue, Material, Value};
-use crate::tls::pem;
 
 pub enum PublicKey {
     Dsa(DsaKey),

@@ -75,15 +75,8 @@ fn signed_strings(request: &Request) -> Result<Vec<String>, Rejection> {
     let date = request.single(&DATE)?;
     let real = |url: &String| signed_string(&[method, Some(url), kind, md5, date]);
     let mut strings: Vec<String> = urls(request).iter().map(real).collect();
-    let mut documented = |path: &str| {
-        let path = [request.origin.prefix, path].concat();
-        strings.push(signed_string(&[method, Some(&path), md5, kind, date]));
-    };
-    documented(request.target);
-    // The document's "query path" is also read as the path alone.
-    if request.query().is_some() {
-        documented(request.path());
-    }
+    let target = [request.origin.prefix, request.target].concat();
+    strings.push(signed_string(&[method, Some(&target), md5, kind, date]));
     Ok(strings)
 }
 

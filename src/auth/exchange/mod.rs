@@ -16,7 +16,7 @@ use std::time::Duration;
 use http::HeaderName;
 use http::header::{CONTENT_TYPE, DATE};
 
-use super::encoding::decode_any_base64;
+use super::encoding::{decode_any_base64, is_media_type};
 use super::{Coverage, Reason, Rejection, Subject};
 use crate::settings::{OrOff, Table, Value};
 
@@ -100,13 +100,6 @@ fn check_content_type(content_type: Option<&str>) -> Result<(), Rejection> {
         true => Ok(()),
         false => Err(Reason::Policy.because("Content-Type is not a media type")),
     }
-}
-
-fn is_media_type(text: &str) -> bool {
-    let in_token = |byte: u8| byte.is_ascii_alphanumeric() || b"!#$&^_.+-".contains(&byte);
-    let is_token = |text: &str| !text.is_empty() && text.bytes().all(in_token);
-    let essence = text.split(';').next().unwrap_or_default().trim_end();
-    essence.split_once('/').is_some_and(|(kind, subtype)| is_token(kind) && is_token(subtype))
 }
 
 #[cfg(test)]

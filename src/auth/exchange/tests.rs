@@ -188,7 +188,7 @@ fn respelling_a_request_keeps_its_nonce() {
 fn dsa_agrees_with_the_dsa_crate_at_every_size() {
     let mut random = StdRng::seed_from_u64(1);
     let groups =
-        crate::tls::pem::blocks(include_bytes!("../../../tests/data/dsa-groups.pem")).unwrap();
+        crate::crypto::pem::blocks(include_bytes!("../../../tests/data/dsa-groups.pem")).unwrap();
     assert_eq!(groups.len(), 4);
     for (_, der) in groups {
         let components = dsa::Components::from_der(&der).unwrap();
@@ -222,4 +222,11 @@ fn dsa_agrees_with_the_dsa_crate_at_every_size() {
             }
         }
     }
+}
+
+#[test]
+fn no_query_can_be_added_to_a_keyczar_request() {
+    let sample = vector("keyczar-documented-form");
+    let changed = Sample { url: format!("{}?a=1", sample.url).parse().unwrap(), ..sample };
+    assert_eq!(changed.refusal(&*keyczar("max_skew = 'off'"), NOW), Some(BadSignature));
 }

@@ -19,10 +19,10 @@ use jiff::Timestamp;
 use self::header::Attributes;
 use self::normalized::{Artifacts, Kind};
 use super::checks::{check_skew, forbid_body};
-use super::mac::{Hash, MacKey};
 use super::{
     Carrier, Coverage, Nonce, Reason, Rejection, Request, Scheme, Subject, Verdict, Verified,
 };
+use crate::crypto::{Hash, MacKey};
 use crate::settings::{Secret, Table, Value};
 
 const MAX_SKEW: Duration = Duration::from_secs(60);

@@ -4,8 +4,8 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use sha2::digest::DynDigest;
 
-use crate::auth::mac::Hash;
 use crate::auth::{BodyCheck, Reason, Rejection};
+use crate::crypto::Hash;
 
 pub struct PayloadHash(Box<dyn DynDigest + Send + Sync>);
 

@@ -8,7 +8,7 @@ use super::Key;
 use super::normalized::{Artifacts, Kind};
 use super::payload::PayloadHash;
 use crate::auth::ResponseSigner;
-use crate::auth::mac::{Hash, MacKey};
+use crate::crypto::{Hash, MacKey};
 
 const SERVER_AUTHORIZATION: HeaderName = HeaderName::from_static("server-authorization");
 

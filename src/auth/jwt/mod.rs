@@ -13,8 +13,8 @@ use serde::de::IgnoredAny;
 
 use self::claims::ClaimRules;
 use self::token::Token;
-use super::mac::{Hash, MacKey};
 use super::{Carrier, Reason, Rejection, Request, Scheme, Verdict, bearer};
+use crate::crypto::{Hash, MacKey};
 use crate::settings::{List, Secret, Table};
 
 const ALGORITHMS: &[(&str, (&str, Hash))] = &[

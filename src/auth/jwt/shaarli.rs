@@ -9,10 +9,10 @@ use serde_json::Value as Json;
 use super::claims::check_age;
 use super::token::Token;
 use crate::auth::encoding::decode_any_base64;
-use crate::auth::mac::{Hash, MacKey};
 use crate::auth::{
     Carrier, Reason, Rejection, Request, Scheme, Subject, Verdict, Verified, bearer,
 };
+use crate::crypto::{Hash, MacKey};
 use crate::settings::{List, Secret, Table};
 
 const MAX_AGE: Duration = Duration::from_secs(540);

@@ -4,8 +4,8 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::Deserialize;
 
-use crate::auth::mac::MacKey;
 use crate::auth::{Reason, Rejection};
+use crate::crypto::MacKey;
 
 pub struct Token<'a> {
     pub header: &'a [u8],

@@ -11,8 +11,8 @@ use percent_encoding::percent_decode_str;
 
 use super::checks::forbid_body;
 use super::encoding::decimal;
-use super::mac::{Hash, MacKey};
 use super::{Carrier, Coverage, Reason, Rejection, Request, Scheme, Verdict, Verified};
+use crate::crypto::{Hash, MacKey};
 use crate::settings::{List, OrOff, Secret, Table};
 
 const MAX_LIFETIME: Duration = Duration::from_secs(7 * 86_400);

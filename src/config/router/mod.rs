@@ -7,6 +7,7 @@ use foldhash::HashMap;
 use http::Method;
 
 use super::{Authority, Route, path};
+use crate::refusal::{Cause, Refusal};
 use crate::settings::{List, Table, Value};
 
 pub struct Router {
@@ -150,6 +151,17 @@ impl Matcher {
         let end =
             target.match_indices(['/', '?']).nth(segments).map_or(target.len(), |(end, _)| end);
         target.split_at(end)
+    }
+}
+
+impl From<Unroutable> for Refusal {
+    fn from(unroutable: Unroutable) -> Self {
+        match unroutable {
+            Unroutable::NoRoute => {
+                Cause::NoRoute.because("no route has this host, path and method")
+            }
+            Unroutable::Ambiguous(detail) => Cause::AmbiguousPath.because(detail),
+        }
     }
 }
 

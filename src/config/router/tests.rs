@@ -91,3 +91,10 @@ fn a_path_that_reads_as_another_route_is_refused() {
         assert_eq!(resolve(&config, &format!("GET x{path}")), expected, "{path}");
     }
 }
+
+#[test]
+fn a_long_path_may_have_few_readings() {
+    let (config, long) = (config(&["path = '/'"]), "a/".repeat(15_000));
+    assert_eq!(resolve(&config, &format!("GET x/{long}%41")), "path = '/'");
+    assert_eq!(resolve(&config, &format!("GET x/{long}b%5Cc;d//e./f%3Fg")), "ambiguous");
+}

@@ -5,13 +5,15 @@ use http::header::{CONNECTION, HeaderName};
 use jiff::Timestamp;
 
 use crate::auth::{
-    Carrier, Coverage, Identity, Pending, Reason, Rejection, ResponseSigner, Verdict, Verified,
+    Carrier, Coverage, Identity, Pending, Reason, Rejection, ResponseSigner, Standing, Verdict,
+    Verified,
 };
 use crate::config::headers::fold;
-use crate::config::{Route, Router, Source};
+use crate::config::{Config, Route, Router, Source};
 use crate::gateway::fields::list;
 use crate::gateway::inspect::Inspected;
-use crate::gateway::refusal::{Cause, Refusal};
+use crate::refusal::{Cause, Refusal};
+use crate::services::Context;
 
 /// A request whose headers have passed.
 #[derive(Default)]
@@ -21,9 +23,6 @@ pub struct Authenticated<'a> {
     pub response_signer: Option<Box<dyn ResponseSigner>>,
 }
 
-/// The slow half of a check.
-pub type Costly = Box<dyn FnOnce() -> Result<Verified, Rejection> + Send>;
-
 struct Accepted<'a> {
     source: &'a Source,
     carrier: Carrier,
@@ -32,17 +31,14 @@ struct Accepted<'a> {
 }
 
 /// Any one source admits, but every credential in the request must convince some source.
-pub async fn authenticate<
-    'a,
-    Slow: Future<Output = Result<Result<Verified, Rejection>, Refusal>>,
->(
-    router: &Router,
+pub async fn authenticate<'a>(
+    context: &Context,
+    config: &Config,
     route: &'a Route,
     request: &Inspected<'_>,
     now: Timestamp,
-    run_costly: impl Fn(Costly) -> Slow,
 ) -> Result<Authenticated<'a>, Refusal> {
-    let view = request.for_schemes();
+    let mut view = request.for_schemes();
     let mut accepted = Vec::<Accepted>::new();
     let mut rejected = Vec::<(&Source, Carrier, Rejection)>::new();
     for source in &route.sources {
@@ -50,9 +46,14 @@ pub async fn authenticate<
         if accepted.iter().any(|one| one.carrier == carrier && route.allows(&one.identity)) {
             continue;
         }
+        view.standing = match source.scheme.certificate_to_look_up(&view).filter(|_| config.has_pki)
+        {
+            Some(sha1) => Box::pin(standing(context, sha1, now)).await?,
+            None => Standing::Unknown,
+        };
         let outcome = match source.scheme.verify(&view, now) {
             Ok(Verdict::Verified(verified)) => Ok(verified),
-            Ok(Verdict::Costly(check)) => run_costly(check).await?,
+            Ok(Verdict::Costly(check)) => context.pool.run(check).await?,
             Err(rejection) => Err(rejection),
         };
         match outcome {
@@ -62,6 +63,7 @@ pub async fn authenticate<
                     Identity { source: source.name.clone(), scheme: source.scheme_name, subject };
                 accepted.push(Accepted { source, carrier, identity, verified });
             }
+            Err(Rejection { reason: Reason::Revoked, .. }) if route.anonymous => {}
             Err(rejection) => rejected.push((source, carrier, rejection)),
         }
     }
@@ -95,7 +97,7 @@ pub async fn authenticate<
     }
 
     check_method_override(
-        router,
+        &config.router,
         route,
         request,
         accepted.iter().any(|one| one.verified.coverage.method),
@@ -104,6 +106,15 @@ pub async fn authenticate<
         check_nominations(request, &one.carrier, &one.verified.coverage)?;
     }
     Ok(combine(route, accepted))
+}
+
+/// Asked for each request, so a revocation also reaches connections that are open.
+async fn standing(context: &Context, sha1: [u8; 20], now: Timestamp) -> Result<Standing, Refusal> {
+    Ok(match context.records.certificate_by_fingerprint(&hex::encode(sha1)).await? {
+        Some(issued) if issued.revoked_at.is_some() => Standing::Revoked,
+        Some(issued) if issued.expires_at >= now.as_second() => Standing::Valid,
+        _ => Standing::Unknown,
+    })
 }
 
 /// The first allowed identity speaks for the request. The duties of each credential still apply.
@@ -154,25 +165,28 @@ fn check_method_override(
     request: &Inspected,
     signed: bool,
 ) -> Result<(), Refusal> {
-    for (name, value) in &request.head.headers {
-        let overrides = name.as_str().starts_with('x')
+    let overrides = |name: &HeaderName| {
+        name.as_str().starts_with('x')
             && matches!(
                 &*fold(name),
                 "x-http-method-override" | "x-http-method" | "x-method-override"
-            );
-        if !overrides {
-            continue;
-        }
-        let harmless =
-            Method::from_bytes(&value.as_bytes().to_ascii_uppercase()).is_ok_and(|method| {
-                let routed = router.resolve(request.host, &method, request.path());
-                method == request.head.method
-                    || (!signed && routed.is_ok_and(|other| std::ptr::eq(other, route)))
-            });
-        if !harmless {
-            return Err(Cause::BadRequest
-                .because(format!("{name} would change a method that was signed or routed on")));
-        }
+            )
+    };
+    let mut lines = request.head.headers.iter().filter(|(name, _)| overrides(name));
+    let Some((name, value)) = lines.next() else { return Ok(()) };
+    let same_route = |method| {
+        router
+            .resolve(request.host, method, request.path())
+            .is_ok_and(|other| std::ptr::eq(other, route))
+    };
+    let method = Method::from_bytes(&value.as_bytes().to_ascii_uppercase());
+    match method
+        .as_ref()
+        .is_ok_and(|method| method == request.head.method || (!signed && same_route(method)))
+        && lines.all(|(_, other)| other == value)
+    {
+        true => Ok(()),
+        false => Err(Cause::BadRequest
+            .because(format!("{name} would change a method that was signed or routed on"))),
     }
-    Ok(())
 }

@@ -18,8 +18,8 @@ use crate::config::Server;
 use crate::gateway::body::{Frame, Source, io_error, within};
 use crate::gateway::client::{Client, Incoming, Responder};
 use crate::gateway::connection::{Draining, LINGER, Peer, Transport, drained};
-use crate::gateway::refusal::{Cause, Refusal};
 use crate::gateway::{Gateway, inspect, visit};
+use crate::refusal::{Cause, Refusal};
 
 /// The client's side of one request.
 pub struct Requester(HttpSession);
@@ -69,7 +69,9 @@ async fn serve_one(
     let mut requester = Requester(HttpSession::new(stream));
     let (understood, keep_alive) = match requester.read_head(received, &config.server).await {
         Ok((head, length)) => {
-            let keep_alive = requester.0.will_keepalive();
+            // Pingora is lenient with chunks, so a proxy in front may disagree on where they end.
+            let disputable = length == BodyLength::Unknown && config.server.trusts(peer.address);
+            let keep_alive = requester.0.will_keepalive() && !disputable;
             let responder = Responder::http1(writer, &head, keep_alive, draining, &config.server);
             let mut client =
                 Client::new(Incoming::Http1(&mut requester), length, responder, &config.server);

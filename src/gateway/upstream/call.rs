@@ -26,6 +26,8 @@ pub struct RequestLine<'a> {
     pub target: [&'a str; 3],
     pub length: BodyLength,
     pub websocket: bool,
+    /// No request may follow it on an HTTP/1 connection.
+    pub last: bool,
 }
 
 pub struct Call {
@@ -61,7 +63,6 @@ impl Call {
             Connection::Http2(_) => Fields::Map(HeaderMap::new()),
         };
         fill(&mut fields);
-        let has_no_use_for_body = line.method.is_safe();
         match line.length {
             BodyLength::Known(length) => fields.add_number("Content-Length", length),
             BodyLength::Empty
@@ -73,9 +74,7 @@ impl Call {
         }
         match (connection, fields) {
             (Connection::Http1(stream, mut writer), Fields::Wire(mut head)) => {
-                // A server that ignores the body of a GET would read it as the next request.
-                let reusable =
-                    !line.websocket && (line.length == BodyLength::Empty || !has_no_use_for_body);
+                let reusable = !line.websocket && !line.last;
                 if line.websocket {
                     head.extend_from_slice(b"Connection: Upgrade\r\nUpgrade: websocket\r\n");
                 } else if !reusable {

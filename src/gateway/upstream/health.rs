@@ -12,7 +12,7 @@ use tracing::{info, warn};
 use super::connect::Connection;
 use super::{Call, RequestLine};
 use crate::auth::BodyLength;
-use crate::config::{Config, Endpoint, HealthCheck, Protocol, Route};
+use crate::config::{Config, Endpoint, HealthCheck, Protocol, Route, Upstream};
 use crate::gateway::body::Sink;
 
 /// Routes that check the same endpoint in the same way share one probe.
@@ -21,8 +21,8 @@ type ProbeKey = ([u8; 16], HealthCheck);
 /// The checks stop when the set is dropped.
 pub fn start(config: &Config) -> JoinSet<()> {
     let mut groups = HashMap::<ProbeKey, (Protocol, Vec<Arc<Endpoint>>)>::new();
-    for (key, route, endpoint) in checked(config) {
-        let protocol = route.upstream.protocol.unwrap_or(Protocol::Http1);
+    for (key, upstream, endpoint) in checked(config) {
+        let protocol = upstream.protocol.unwrap_or(Protocol::Http1);
         groups.entry(key).or_insert((protocol, Vec::new())).1.push(endpoint.clone());
     }
     groups
@@ -40,12 +40,12 @@ pub fn inherit(old: &Config, new: &Config) {
     }
 }
 
-fn checked(config: &Config) -> impl Iterator<Item = (ProbeKey, &Route, &Arc<Endpoint>)> {
-    config.router.routes().iter().flat_map(|route| {
-        let with_check = move |endpoint| Some((route.upstream.health_check.clone()?, endpoint));
-        let endpoints = route.upstream.endpoints.iter().filter_map(with_check);
+fn checked(config: &Config) -> impl Iterator<Item = (ProbeKey, &Upstream, &Arc<Endpoint>)> {
+    config.router.routes().iter().filter_map(Route::upstream).flat_map(|upstream| {
+        let with_check = move |endpoint| Some((upstream.health_check.clone()?, endpoint));
+        let endpoints = upstream.endpoints.iter().filter_map(with_check);
         endpoints.map(move |(check, endpoint): (_, &Arc<Endpoint>)| {
-            ((endpoint.pool_key, check), route, endpoint)
+            ((endpoint.pool_key, check), upstream, endpoint)
         })
     })
 }
@@ -76,6 +76,7 @@ async fn probe(endpoint: &Endpoint, protocol: Protocol, check: &HealthCheck) -> 
         target,
         length: BodyLength::Empty,
         websocket: false,
+        last: true,
     };
     let mut call = Call::start(connection, &line, |fields| {
         fields.add("Host", &endpoint.url.authority);

@@ -13,8 +13,8 @@ use jiff::Timestamp;
 pub use self::call::{Call, Receiver, RequestLine, Sender};
 use self::connect::Connection;
 pub use self::idle::close_idle_connections;
-use super::refusal::{Cause, Refusal};
 use crate::config::{Endpoint, Protocol, Upstream};
+use crate::refusal::{Cause, Refusal};
 
 /// How long an endpoint that refused a connection is passed over.
 const PENALTY_SECONDS: i64 = 5;

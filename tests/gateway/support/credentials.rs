@@ -50,7 +50,7 @@ impl Forwarding {
     }
 
     pub fn post(self, target: &str) -> Request {
-        self.sign(post(target, "a body"))
+        self.sign(post(target, "a body")).chunked(self == Self::Streamed)
     }
 }
 

@@ -95,6 +95,25 @@ impl Gateway {
         self.address = self.others.remove(0);
     }
 
+    /// Kills the process, and starts another on the same data.
+    pub async fn restart(&mut self) {
+        let _ = self.process.kill();
+        self.process.wait().unwrap();
+        self.process = self.folder.spawn();
+        self.await_ready().await;
+    }
+
+    /// Runs SQL on the gateway's store, and answers the number that it gives, if any.
+    pub async fn sql(&self, text: &'static str) -> i64 {
+        use sqlx::{Connection, Row};
+        sqlx::any::install_default_drivers();
+        let url = format!("sqlite:{}", self.folder.path("data/records.sqlite").display());
+        let mut connection = sqlx::AnyConnection::connect(&url).await.unwrap();
+        let rows = sqlx::raw_sql(text).fetch_all(&mut connection).await.unwrap();
+        connection.close().await.unwrap();
+        rows.first().map_or(0, |row| row.get(0))
+    }
+
     /// Standard error.
     pub fn messages(&self) -> String {
         self.folder.read("stderr")

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use rustls::crypto::aws_lc_rs::default_provider;
-use rustls::pki_types::PrivateKeyDer;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use sha1::{Digest, Sha1};
@@ -14,7 +14,7 @@ use super::Folder;
 pub struct Ca(CertifiedIssuer<'static, KeyPair>);
 
 pub struct Leaf {
-    pub certificate: rcgen::Certificate,
+    pub certificate: CertificateDer<'static>,
     pub key: KeyPair,
 }
 
@@ -43,7 +43,7 @@ impl Ca {
     pub fn issue_with(&self, name: &str, change: impl FnOnce(&mut CertificateParams)) -> Leaf {
         let (mut parameters, key) = (parameters(name), KeyPair::generate().unwrap());
         change(&mut parameters);
-        Leaf { certificate: parameters.signed_by(&key, &self.0).unwrap(), key }
+        Leaf { certificate: parameters.signed_by(&key, &self.0).unwrap().into(), key }
     }
 
     /// Writes `ca.pem`, `server.pem` and `server.key`, and answers a listener that uses them.
@@ -95,12 +95,15 @@ impl Ca {
 
 impl Leaf {
     pub fn sha1(&self) -> String {
-        hex::encode(Sha1::digest(self.certificate.der()))
+        hex::encode(Sha1::digest(&self.certificate))
     }
 
     pub fn save(&self, folder: &Folder, name: &str) {
+        let body =
+            base64::Engine::encode(&base64::engine::general_purpose::STANDARD, &self.certificate);
+        let pem = format!("-----BEGIN CERTIFICATE-----\n{body}\n-----END CERTIFICATE-----\n");
         folder
-            .write(&format!("{name}.pem"), self.certificate.pem())
+            .write(&format!("{name}.pem"), pem)
             .write(&format!("{name}.key"), self.key.serialize_pem());
     }
 
@@ -109,6 +112,6 @@ impl Leaf {
         let key = default_provider()
             .key_provider
             .load_private_key(PrivateKeyDer::Pkcs8(self.key.serialize_der().into()));
-        Arc::new(CertifiedKey::new(vec![self.certificate.der().clone()], key.unwrap()).into())
+        Arc::new(CertifiedKey::new(vec![self.certificate.clone()], key.unwrap()).into())
     }
 }

@@ -67,21 +67,31 @@ impl Raw {
 }
 
 impl Request {
-    /// The HTTP/1.1 head, with a `Content-Length` if there is a body.
+    /// The HTTP/1.1 head.
     pub fn head(&self) -> String {
         let mut head =
             format!("{} {} HTTP/1.1\r\nHost: {}\r\n", self.method, self.target, self.host);
         for (name, value) in &self.headers {
             head += &format!("{name}: {}\r\n", String::from_utf8_lossy(value));
         }
-        if !self.body.is_empty() {
+        if self.chunked {
+            head += "Transfer-Encoding: chunked\r\n";
+        } else if !self.body.is_empty() {
             head += &format!("Content-Length: {}\r\n", self.body.len());
         }
         head + "\r\n"
     }
 
     pub fn wire(&self) -> Vec<u8> {
-        [self.head().as_bytes(), &self.body].concat()
+        [self.head().as_bytes(), self.wire_body().as_ref()].concat()
+    }
+
+    pub fn wire_body(&self) -> Vec<u8> {
+        match self.chunked {
+            true => [format!("{:x}\r\n", self.body.len()).as_bytes(), &self.body, b"\r\n0\r\n\r\n"]
+                .concat(),
+            false => self.body.to_vec(),
+        }
     }
 
     pub async fn raw_status(&self, gateway: &Gateway) -> u16 {

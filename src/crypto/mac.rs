@@ -4,17 +4,10 @@ use std::ops::Deref;
 
 use hmac::{Hmac, KeyInit, Mac};
 use sha1::Sha1;
-use sha2::digest::DynDigest;
 use sha2::{Sha256, Sha384, Sha512};
 use subtle::ConstantTimeEq;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Hash {
-    Sha1,
-    Sha256,
-    Sha384,
-    Sha512,
-}
+use super::Hash;
 
 /// A keyed HMAC state. Clone it to start a message.
 #[derive(Clone)]
@@ -30,18 +23,6 @@ pub enum MacKey {
 pub struct Tag {
     bytes: [u8; 64],
     length: usize,
-}
-
-impl Hash {
-    /// A plain digest, with no key.
-    pub fn start(self) -> Box<dyn DynDigest + Send + Sync> {
-        match self {
-            Self::Sha1 => Box::<Sha1>::default(),
-            Self::Sha256 => Box::<Sha256>::default(),
-            Self::Sha384 => Box::<Sha384>::default(),
-            Self::Sha512 => Box::<Sha512>::default(),
-        }
-    }
 }
 
 impl MacKey {

@@ -4,12 +4,11 @@ use std::borrow::Cow;
 use std::io;
 use std::time::Duration;
 
-use http::StatusCode;
+use http::{HeaderMap, HeaderValue, StatusCode};
 
 use crate::auth::{Reason, Rejection, Subject};
-use crate::config::Unroutable;
 use crate::pool::Busy;
-use crate::store::ClaimError;
+use crate::store::{ClaimError, StoreError};
 
 /// The detail goes to the log, and to the caller only on a `debug` route.
 #[derive(Debug)]
@@ -18,7 +17,26 @@ pub struct Refusal {
     pub detail: Cow<'static, str>,
     /// The source that refused the credential, with its scheme.
     pub source: Option<(Subject, &'static str)>,
-    pub challenge: Option<Box<http::HeaderValue>>,
+    pub challenge: Option<Box<HeaderValue>>,
+    pub public: Option<Box<Public>>,
+}
+
+/// What a service tells the caller about a request that it cannot serve.
+#[derive(Debug, Default)]
+pub struct Public {
+    pub message: Cow<'static, str>,
+    pub fields: serde_json::Map<String, serde_json::Value>,
+    pub headers: HeaderMap,
+}
+
+/// Whose statuses and bodies a route's refusals imitate.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum ErrorStyle {
+    #[default]
+    Problem,
+    Pixashot,
+    Shaarli,
+    FlaskPaste,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -26,7 +44,8 @@ pub enum Cause {
     BadRequest,
     AmbiguousPath,
     HeadersTooLarge,
-    BodyTooLarge,
+    /// With as much of its size as is known.
+    BodyTooLarge(u64),
     ClientTimeout,
     ClientGone,
     NoRoute,
@@ -42,11 +61,15 @@ pub enum Cause {
     UpstreamUnreachable,
     UpstreamFailed,
     UpstreamTimeout,
+    StoreUnavailable,
+    StoreFull,
+    /// A service's own status, and its name in logs.
+    Service(StatusCode, &'static str),
 }
 
 impl Cause {
     pub fn because(self, detail: impl Into<Cow<'static, str>>) -> Refusal {
-        Refusal { cause: self, detail: detail.into(), source: None, challenge: None }
+        Refusal { cause: self, detail: detail.into(), source: None, challenge: None, public: None }
     }
 
     /// The status, and the name in logs.
@@ -57,7 +80,7 @@ impl Cause {
             Self::HeadersTooLarge => {
                 (StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "headers_too_large")
             }
-            Self::BodyTooLarge => (StatusCode::PAYLOAD_TOO_LARGE, "body_too_large"),
+            Self::BodyTooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "body_too_large"),
             Self::ClientTimeout => (StatusCode::REQUEST_TIMEOUT, "client_timeout"),
             Self::ClientGone => (StatusCode::BAD_REQUEST, "client_gone"),
             Self::NoRoute => (StatusCode::NOT_FOUND, "no_route"),
@@ -76,6 +99,9 @@ impl Cause {
             Self::UpstreamUnreachable => (StatusCode::BAD_GATEWAY, "upstream_unreachable"),
             Self::UpstreamFailed => (StatusCode::BAD_GATEWAY, "upstream_failed"),
             Self::UpstreamTimeout => (StatusCode::GATEWAY_TIMEOUT, "upstream_timeout"),
+            Self::StoreUnavailable => (StatusCode::SERVICE_UNAVAILABLE, "store_unavailable"),
+            Self::StoreFull => (StatusCode::INSUFFICIENT_STORAGE, "store_full"),
+            Self::Service(status, reason) => (status, reason),
         }
     }
 
@@ -85,24 +111,87 @@ impl Cause {
             Self::RateLimited(wait) | Self::TooManyFailures(wait) => {
                 Some(wait.as_nanos().div_ceil(1_000_000_000) as u64)
             }
-            Self::Overloaded => Some(1),
+            Self::Overloaded | Self::StoreUnavailable => Some(1),
             _ => None,
         }
     }
 
     /// Whether it counts against `failure_limit`.
     pub fn is_failed_attempt(self) -> bool {
-        matches!(self, Self::Rejected(_) | Self::Replayed)
+        matches!(
+            self,
+            Self::Rejected(_) | Self::Replayed | Self::Service(_, Refusal::WRONG_PASSWORD)
+        )
     }
 }
 
+/// The error in reading a body that is over its limit, with the bytes read so far.
+#[derive(Debug, thiserror::Error)]
+#[error("the body is over its limit")]
+pub struct TooLarge(pub u64);
+
 impl Refusal {
+    pub const WRONG_PASSWORD: &str = "wrong_password";
+
+    /// A service's refusal, whose message is for the caller as well as the log.
+    pub fn public(
+        status: StatusCode,
+        reason: &'static str,
+        message: impl Into<Cow<'static, str>>,
+    ) -> Self {
+        let message = message.into();
+        let refusal = Cause::Service(status, reason).because(message.clone());
+        Self { public: Some(Box::new(Public { message, ..Public::default() })), ..refusal }
+    }
+
+    pub fn bad_input(message: impl Into<Cow<'static, str>>) -> Self {
+        Self::public(StatusCode::BAD_REQUEST, "bad_input", message)
+    }
+
+    pub fn not_found(message: &'static str) -> Self {
+        Self::public(StatusCode::NOT_FOUND, "not_found", message)
+    }
+
+    pub fn forbidden(message: &'static str) -> Self {
+        Self::public(StatusCode::FORBIDDEN, "not_allowed", message)
+    }
+
+    /// `detail` is for the log alone.
+    pub fn internal(message: &'static str, detail: impl Into<Cow<'static, str>>) -> Self {
+        Self {
+            detail: detail.into(),
+            ..Self::public(StatusCode::INTERNAL_SERVER_ERROR, "internal_error", message)
+        }
+    }
+
+    pub fn with_field(mut self, key: &str, value: impl Into<serde_json::Value>) -> Self {
+        self.public.get_or_insert_default().fields.insert(key.to_owned(), value.into());
+        self
+    }
+
+    pub fn with_header(mut self, name: &'static str, value: impl TryInto<HeaderValue>) -> Self {
+        if let Ok(value) = value.try_into() {
+            self.public.get_or_insert_default().headers.append(name, value);
+        }
+        self
+    }
+
+    /// From an error in writing to a spool, or reading it back.
+    pub fn spool(error: io::Error) -> Self {
+        match StoreError::from(error) {
+            StoreError::Unavailable(why) => {
+                Cause::Overloaded.because(format!("cannot hold a body: {why}"))
+            }
+            full => full.into(),
+        }
+    }
+
     /// From an error in reading from the client, or writing to it.
     pub fn client(error: io::Error) -> Self {
+        if let Some(&TooLarge(size)) = error.get_ref().and_then(|cause| cause.downcast_ref()) {
+            return Cause::BodyTooLarge(size).because(error.to_string());
+        }
         match error.kind() {
-            io::ErrorKind::FileTooLarge => {
-                Cause::BodyTooLarge.because("the body is over `max_body`")
-            }
             io::ErrorKind::TimedOut => {
                 Cause::ClientTimeout.because("the client was slower than `body_timeout` allows")
             }
@@ -119,17 +208,6 @@ impl Refusal {
 impl From<Rejection> for Refusal {
     fn from(Rejection { reason, detail, challenge }: Rejection) -> Self {
         Self { challenge, ..Cause::Rejected(reason).because(detail) }
-    }
-}
-
-impl From<Unroutable> for Refusal {
-    fn from(unroutable: Unroutable) -> Self {
-        match unroutable {
-            Unroutable::NoRoute => {
-                Cause::NoRoute.because("no route has this host, path and method")
-            }
-            Unroutable::Ambiguous(detail) => Cause::AmbiguousPath.because(detail),
-        }
     }
 }
 
@@ -150,5 +228,12 @@ impl From<ClaimError> for Refusal {
 impl From<Busy> for Refusal {
     fn from(Busy: Busy) -> Self {
         Cause::Overloaded.because("the queue for slow work is full")
+    }
+}
+
+impl From<StoreError> for Refusal {
+    fn from(error: StoreError) -> Self {
+        let full = matches!(error, StoreError::Full(_));
+        if full { Cause::StoreFull } else { Cause::StoreUnavailable }.because(error.to_string())
     }
 }

@@ -65,6 +65,16 @@ impl BaseUrl {
         Origin { https: self.https, host: &self.host, port: self.port, prefix: &self.prefix }
     }
 
+    /// With a port only if it was written with one.
+    pub fn as_written(&self) -> String {
+        format!(
+            "{}://{}{}",
+            self.origin().scheme(),
+            self.authority.to_str().unwrap_or_default(),
+            self.prefix
+        )
+    }
+
     /// The host as resolvers and certificates write it.
     pub fn bare_host(&self) -> &str {
         self.host.trim_matches(['[', ']'])

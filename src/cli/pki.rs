@@ -1,0 +1,75 @@
+//! `countersign pki`.
+
+use std::path::PathBuf;
+
+use clap::{Args, Subcommand};
+use serde_json::{Value as Json, json};
+
+use super::new_files::NewFiles;
+use super::remote::{Api, Remote};
+use super::{Outcome, say};
+
+#[derive(Args)]
+pub struct Options {
+    #[command(subcommand)]
+    action: Action,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    /// Show whether the server has a CA, and which
+    Status,
+    /// Make the server's CA; this works once
+    Init {
+        /// The CA's common name
+        name: Option<String>,
+    },
+    /// Get a client certificate, and save it with its key
+    Issue {
+        /// The certificate's common name
+        name: String,
+        /// Save as PREFIX.pem and PREFIX.key [default: the name]
+        #[arg(short, long, value_name = "PREFIX")]
+        output: Option<PathBuf>,
+    },
+    /// List the certificates that you hold or asked for
+    List,
+    /// Revoke one of those
+    Revoke {
+        /// Its serial number, as listed
+        serial: String,
+    },
+}
+
+pub async fn run(options: &Options) -> Outcome {
+    let api = options.remote.api(options.remote.server.clone())?;
+    let answer = match &options.action {
+        Action::Status => api.get("/pki").await?,
+        Action::Init { name } => api.post("/pki/ca", &json!({ "common_name": name })).await?,
+        Action::Issue { name, output } => {
+            issue(&api, name, output.clone().unwrap_or_else(|| name.replace('/', "_").into()))
+                .await?
+        }
+        Action::List => api.get("/pki/certs").await?,
+        Action::Revoke { serial } => {
+            api.post(&format!("/pki/revoke/{:0>32}", serial.to_lowercase()), &json!({})).await?
+        }
+    };
+    say(format_args!("{answer:#}"))
+}
+
+async fn issue(api: &Api<'_>, name: &str, prefix: PathBuf) -> Outcome<Json> {
+    // First, because the server keeps no copy of the key.
+    let files =
+        NewFiles::create([prefix.with_added_extension("pem"), prefix.with_added_extension("key")])?;
+    let mut answer = api.post("/pki/issue", &json!({ "common_name": name })).await?;
+    let mut take = |key| match answer.as_object_mut().and_then(|fields| fields.remove(key)) {
+        Some(Json::String(pem)) => Ok(pem),
+        _ => Err(format!("the answer has no {key}")),
+    };
+    let saved = files.fill([take("certificate_pem")?, take("private_key_pem")?])?;
+    answer["saved"] = json!(saved.iter().map(|path| path.to_string_lossy()).collect::<Vec<_>>());
+    Ok(answer)
+}

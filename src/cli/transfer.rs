@@ -1,0 +1,108 @@
+//! Bodies from files and to files, with progress on a terminal.
+
+use std::fs::File;
+use std::io::{self, Read, Seek, Write};
+use std::path::Path;
+
+use bytes::Bytes;
+use http::Request;
+use http_body_util::BodyExt;
+use hyper::body::{Body as _, Incoming};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+use super::Outcome;
+use crate::http_client::{self, Body};
+
+const PIECE: u64 = 128 << 10;
+/// A smaller transfer is over before a bar could be read.
+const WORTH_A_BAR: u64 = 1 << 20;
+
+/// A body that can be read more than once: to sign it, and to send it.
+pub struct Input {
+    file: File,
+    pub length: u64,
+}
+
+impl Input {
+    /// `-` is standard input.
+    pub fn open(path: &Path) -> Outcome<Self> {
+        let open = || {
+            if path == Path::new("-") {
+                return Self::copy_of(io::stdin().lock());
+            }
+            let file = File::open(path)?;
+            match file.metadata()? {
+                // A pipe can be read only once, and files under /proc give no length.
+                metadata if !metadata.is_file() || metadata.len() == 0 => Self::copy_of(file),
+                metadata => Ok(Self { file, length: metadata.len() }),
+            }
+        };
+        open().map_err(|error| format!("cannot read {}: {error}", path.display()))
+    }
+
+    pub fn copy_of(mut source: impl Read) -> io::Result<Self> {
+        let mut file = tempfile::tempfile()?;
+        Ok(Self { length: io::copy(&mut source, &mut file)?, file })
+    }
+
+    pub fn reader(&self) -> io::Result<impl Read + use<>> {
+        let mut file = self.file.try_clone()?;
+        file.rewind().map(|()| file.take(self.length))
+    }
+
+    pub fn attach_to(&self, request: &mut Request<Body>) -> Outcome {
+        let mut reader = progress("sending", Some(self.length))
+            .wrap_read(self.reader().map_err(|error| error.to_string())?);
+        let next = move || {
+            let mut piece = Vec::new();
+            let count = reader.by_ref().take(PIECE).read_to_end(&mut piece);
+            count.map(|count| (count > 0).then(|| Bytes::from(piece))).transpose()
+        };
+        http_client::set_body(
+            request,
+            self.length,
+            futures_util::stream::iter(std::iter::from_fn(next)),
+        );
+        Ok(())
+    }
+}
+
+/// Standard output, or else the named file.
+pub fn output(path: Option<&Path>) -> Outcome<Box<dyn Write>> {
+    match path {
+        Some(path) => match File::create(path) {
+            Ok(file) => Ok(Box::new(file)),
+            Err(error) => Err(format!("cannot write {}: {error}", path.display())),
+        },
+        None => Ok(Box::new(io::stdout())),
+    }
+}
+
+pub async fn download(mut body: Incoming, output: &mut dyn Write) -> Outcome {
+    let mut output = progress("receiving", body.size_hint().exact()).wrap_write(output);
+    let unwritable = |error| format!("cannot write the answer: {error}");
+    while let Some(frame) = body.frame().await {
+        let frame = frame.map_err(|error| {
+            format!("the answer was cut short: {}", http_client::describe(&error))
+        })?;
+        output.write_all(&frame.into_data().unwrap_or_default()).map_err(unwritable)?;
+    }
+    output.flush().map_err(unwritable)
+}
+
+fn progress(verb: &'static str, length: Option<u64>) -> ProgressBar {
+    match length.filter(|&length| length >= WORTH_A_BAR) {
+        Some(length) => bar(verb, length, "{msg} {wide_bar} {bytes}/{total_bytes}, {eta} left"),
+        None => ProgressBar::hidden(),
+    }
+}
+
+/// Draws only if standard error is a terminal, and vanishes when dropped.
+pub fn bar(message: &'static str, length: u64, template: &str) -> ProgressBar {
+    let style =
+        ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
+    ProgressBar::new(length)
+        .with_style(style)
+        .with_message(message)
+        .with_finish(ProgressFinish::AndClear)
+}

@@ -1,0 +1,30 @@
+//! Digests chosen at run time.
+
+use sha1::Sha1;
+use sha2::digest::DynDigest;
+use sha2::{Sha256, Sha384, Sha512};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Hash {
+    Sha1,
+    Sha256,
+    Sha384,
+    Sha512,
+}
+
+impl Hash {
+    pub fn start(self) -> Box<dyn DynDigest + Send + Sync> {
+        match self {
+            Self::Sha1 => Box::<Sha1>::default(),
+            Self::Sha256 => Box::<Sha256>::default(),
+            Self::Sha384 => Box::<Sha384>::default(),
+            Self::Sha512 => Box::<Sha512>::default(),
+        }
+    }
+
+    pub fn of(self, data: &[u8]) -> Box<[u8]> {
+        let mut digest = self.start();
+        digest.update(data);
+        digest.finalize()
+    }
+}

@@ -1,0 +1,68 @@
+//! Hands a permitted request to a built-in service.
+
+use async_trait::async_trait;
+
+use super::admission::hold;
+use super::client::Client;
+use super::header_policy::RequestPolicy;
+use super::inspect::Inspected;
+use crate::auth::Origin;
+use crate::refusal::{Cause, Refusal};
+use crate::services::{Call, Context, Reply, Service, Upload};
+use crate::store::Spool;
+
+struct Body<'a, 'c> {
+    context: &'a Context,
+    request: &'a Inspected<'a>,
+    /// The body, if a signature has made the gateway read it already.
+    held: Option<Spool>,
+    client: &'a mut Client<'c>,
+}
+
+pub async fn call(
+    service: &dyn Service,
+    context: &Context,
+    policy: &RequestPolicy<'_>,
+    held: Option<Spool>,
+    client: &mut Client<'_>,
+) -> Result<Reply, Refusal> {
+    let RequestPolicy { route, request, permit, request_id, .. } = *policy;
+    let (mount, path) = route.matcher.split(request.path());
+    let origin = request.origin;
+    let port = if origin.port == Origin::default_port(origin.https) {
+        String::new()
+    } else {
+        format!(":{}", origin.port)
+    };
+    let call = Call {
+        context,
+        permit,
+        method: &request.head.method,
+        path,
+        query: request.for_schemes().query().unwrap_or_default(),
+        headers: &request.head.headers,
+        origin: format!("{}://{}{port}", origin.scheme(), origin.host),
+        mount: [origin.prefix, mount].concat(),
+        client: request.client,
+        request_id: request_id.to_str().unwrap_or_default(),
+        length: request.length,
+        body: &mut Body { context, request, held, client },
+    };
+    service.call(call).await
+}
+
+#[async_trait]
+impl Upload for Body<'_, '_> {
+    async fn hold(&mut self, limit: u64) -> Result<Spool, Refusal> {
+        match self.held.take() {
+            Some(held) if held.len() > limit => {
+                Err(Cause::BodyTooLarge(held.len()).because("the body is over the service's limit"))
+            }
+            Some(held) => Ok(held),
+            None => {
+                self.client.body.restrict(limit)?;
+                hold(self.context, self.request, self.client, |_| Ok(())).await
+            }
+        }
+    }
+}

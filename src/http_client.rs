@@ -1,0 +1,117 @@
+//! The HTTP client of the commands, and of the gateway when it calls out for itself.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::{Stream, TryStreamExt};
+use http::header::{CONTENT_LENGTH, HOST, USER_AGENT};
+use http::{HeaderValue, Request, Response};
+use http_body_util::combinators::UnsyncBoxBody;
+use http_body_util::{BodyExt, Empty, Limited, StreamBody};
+use hyper::body::{Frame, Incoming};
+use hyper_util::rt::TokioIo;
+use rustls::ClientConfig;
+use rustls::pki_types::ServerName;
+use rustls::sign::CertifiedKey;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+
+use crate::address::BaseUrl;
+use crate::tls::{self, Trust};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub type Body = UnsyncBoxBody<Bytes, io::Error>;
+
+/// Calls one server, on a new HTTP/1.1 connection each time. It follows no redirect.
+pub struct HttpClient {
+    pub server: BaseUrl,
+    tls: Option<Arc<ClientConfig>>,
+}
+
+impl HttpClient {
+    /// Without `trust`, the system's authorities are trusted.
+    pub fn new(
+        server: BaseUrl,
+        trust: Option<Arc<Trust>>,
+        identity: Option<CertifiedKey>,
+    ) -> Result<Self, String> {
+        let tls = || {
+            let trust = trust.map_or_else(Trust::system, Ok)?;
+            tls::client_config(trust, identity).map(Arc::new).map_err(|error| error.to_string())
+        };
+        Ok(Self { tls: server.https.then(tls).transpose()?, server })
+    }
+
+    /// A request with no body, for a target below the server's URL.
+    pub fn request(&self, method: http::Method, below: &str) -> Result<Request<Body>, String> {
+        let target = format!("{}{below}", self.server.prefix);
+        let request =
+            Request::builder().method(method).uri(if target.is_empty() { "/" } else { &target });
+        request
+            .body(Empty::new().map_err(|never| match never {}).boxed_unsync())
+            .map_err(|_| "the URL is not valid".into())
+    }
+
+    pub async fn send(&self, mut request: Request<Body>) -> Result<Response<Incoming>, String> {
+        let headers = request.headers_mut();
+        headers.entry(HOST).or_insert_with(|| self.server.authority.clone());
+        headers.entry(USER_AGENT).or_insert(HeaderValue::from_static(concat!(
+            "countersign/",
+            env!("CARGO_PKG_VERSION")
+        )));
+        let connected = tokio::time::timeout(CONNECT_TIMEOUT, self.connect())
+            .await
+            .unwrap_or_else(|elapsed| Err(elapsed.into()));
+        let mut sender =
+            connected.map_err(|error| format!("cannot connect to {}: {error}", self.server))?;
+        sender
+            .send_request(request)
+            .await
+            .map_err(|error| format!("no answer from {}: {}", self.server, describe(&error)))
+    }
+
+    async fn connect(&self) -> io::Result<hyper::client::conn::http1::SendRequest<Body>> {
+        let socket = TcpStream::connect((self.server.bare_host(), self.server.port)).await?;
+        socket.set_nodelay(true)?;
+        let Some(config) = self.tls.clone() else { return handshake(socket).await };
+        let name =
+            ServerName::try_from(self.server.bare_host().to_owned()).map_err(io::Error::other)?;
+        handshake(TlsConnector::from(config).connect(name, socket).await?).await
+    }
+}
+
+async fn handshake(
+    stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+) -> io::Result<hyper::client::conn::http1::SendRequest<Body>> {
+    let (sender, driver) = hyper::client::conn::http1::handshake(TokioIo::new(stream))
+        .await
+        .map_err(io::Error::other)?;
+    tokio::spawn(driver);
+    Ok(sender)
+}
+
+pub fn set_body(
+    request: &mut Request<Body>,
+    length: u64,
+    pieces: impl Stream<Item = io::Result<Bytes>> + Send + 'static,
+) {
+    request.headers_mut().insert(CONTENT_LENGTH, length.into());
+    *request.body_mut() = StreamBody::new(pieces.map_ok(Frame::data)).boxed_unsync();
+}
+
+/// A response's whole body, which must be 1 MiB or less.
+pub async fn small_body(body: Incoming) -> Result<Bytes, String> {
+    let collected = Limited::new(body, 1 << 20).collect().await;
+    Ok(collected
+        .map_err(|error| format!("cannot read the answer: {}", describe(&*error)))?
+        .to_bytes())
+}
+
+/// hyper keeps what happened in an error's cause.
+pub fn describe(error: &dyn std::error::Error) -> String {
+    error.source().map_or_else(|| error.to_string(), describe)
+}

@@ -1,0 +1,129 @@
+//! What a service is handed.
+
+use std::io::{Read, Write};
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use http::{HeaderMap, Method, StatusCode};
+
+use crate::auth::{BodyLength, Identity, Permit};
+use crate::pool::Pool;
+use crate::refusal::Refusal;
+use crate::store::{Ledger, Records, Spool, Spools};
+
+/// Reading this much takes less time than handing it to another thread.
+const INLINE_WORK: u64 = 16 << 10;
+
+/// The parts of the gateway that outlive a configuration.
+#[derive(Clone)]
+pub struct Context {
+    pub records: Arc<Records>,
+    pub ledger: Arc<Ledger>,
+    pub spools: Arc<Spools>,
+    pub pool: Pool,
+}
+
+pub struct Call<'a> {
+    pub context: &'a Context,
+    pub permit: &'a Permit,
+    pub method: &'a Method,
+    /// Below the route's path: empty, or starting with a slash.
+    pub path: &'a str,
+    pub query: &'a str,
+    pub headers: &'a HeaderMap,
+    /// Scheme, host and port, as the client called them.
+    pub origin: String,
+    /// The path at which the client finds the service, with no slash at its end.
+    pub mount: String,
+    pub client: IpAddr,
+    pub request_id: &'a str,
+    pub length: BodyLength,
+    pub body: &'a mut dyn Upload,
+}
+
+/// A request's body, which is read only if the service asks for it.
+#[async_trait]
+pub trait Upload: Send + Sync {
+    /// All of it, unless it is over `limit`.
+    async fn hold(&mut self, limit: u64) -> Result<Spool, Refusal>;
+}
+
+impl<'a> Call<'a> {
+    pub fn identity(&self) -> Option<&'a Identity> {
+        self.permit.identity()
+    }
+
+    /// Empty if the header is absent or not ASCII.
+    pub fn header(&self, name: &str) -> &'a str {
+        self.headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default().trim()
+    }
+
+    /// `Content-Type` in lower case, without parameters.
+    pub fn media_type(&self) -> String {
+        self.header("content-type")
+            .split(';')
+            .next()
+            .unwrap_or_default()
+            .trim()
+            .to_ascii_lowercase()
+    }
+
+    pub fn segments(&self) -> Vec<&'a str> {
+        self.path
+            .strip_prefix('/')
+            .filter(|rest| !rest.is_empty())
+            .map_or(Vec::new(), |rest| rest.split('/').collect())
+    }
+
+    /// The method, with HEAD read as GET, if it is in `allowed`: a list as in an `Allow` header.
+    pub fn method_in(&self, allowed: &'static str) -> Result<&'a str, Refusal> {
+        match self.method.as_str() {
+            method if !allowed.split(", ").any(|one| one == method) => Err(Refusal::public(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "method_not_allowed",
+                "Method not allowed",
+            )
+            .with_header("allow", allowed)),
+            "HEAD" => Ok("GET"),
+            method => Ok(method),
+        }
+    }
+
+    pub fn require_identity(&self) -> Result<&'a Identity, Refusal> {
+        self.identity().ok_or_else(|| {
+            Refusal::public(StatusCode::UNAUTHORIZED, "no_credential", "Authentication required")
+        })
+    }
+}
+
+impl Context {
+    /// Runs `work` on a body: in place if that is small, and otherwise on the pool.
+    pub async fn read<T: Send + 'static>(
+        &self,
+        body: Spool,
+        work: impl FnOnce(Spool) -> Result<T, Refusal> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        if body.len() <= INLINE_WORK {
+            work(body)
+        } else {
+            self.pool.run(move || work(body)).await?
+        }
+    }
+}
+
+/// Copies `input`, whose read errors mean that the caller sent something `invalid`.
+pub fn decode_into(
+    spool: &mut Spool,
+    mut input: impl Read,
+    invalid: impl FnOnce() -> Refusal,
+) -> Result<(), Refusal> {
+    let mut buffer = [0; 16 << 10];
+    loop {
+        match input.read(&mut buffer) {
+            Ok(0) => return Ok(()),
+            Ok(count) => spool.write_all(&buffer[..count]).map_err(Refusal::spool)?,
+            Err(_) => return Err(invalid()),
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! Proof of work. A challenge is signed rather than stored, and its nonce is claimed on use.
+
+use std::time::Duration;
+
+use http::StatusCode;
+use serde_json::json;
+use sha2::{Digest, Sha256};
+use tokio::sync::OnceCell;
+
+use crate::crypto::{Hash, MacKey, random_id};
+use crate::refusal::Refusal;
+use crate::services::{Call, Context, Reply};
+use crate::settings::{List, Secret, Table};
+use crate::store::{Claim, ClaimError, StoreError, now};
+
+const STORED_SECRET: &str = "paste/pow_secret";
+
+pub struct Challenges {
+    difficulty: u32,
+    lifetime: i64,
+    /// The first signs. Without `pow_secret`, one is made and kept in the store.
+    keys: OnceCell<Vec<MacKey>>,
+}
+
+/// Whether SHA-256 of `nonce:solution` starts with `difficulty` zero bits.
+pub fn solves(nonce: &str, solution: &str, difficulty: u32) -> bool {
+    let digest =
+        Sha256::new().chain_update(nonce).chain_update(":").chain_update(solution).finalize();
+    u64::from_be_bytes(std::array::from_fn(|index| digest[index])).leading_zeros() >= difficulty
+}
+
+impl Challenges {
+    pub fn load(table: &mut Table) -> Self {
+        let difficulty = table.value("pow_difficulty").and_then(|value| {
+            value
+                .as_u64()
+                .filter(|&bits| bits <= 40)
+                .or_else(|| value.fail("write a number of bits, from 0 to 40"))
+        });
+        let keys = table.get("pow_secret").map(|List::<Secret>(secrets)| {
+            secrets.iter().map(|secret| key(secret.expose())).collect()
+        });
+        Self {
+            difficulty: difficulty.unwrap_or(20) as u32,
+            lifetime: table.timeout("pow_ttl", Duration::from_secs(300)).as_secs() as i64,
+            keys: OnceCell::new_with(keys),
+        }
+    }
+
+    async fn keys(&self, Context { records, .. }: &Context) -> Result<&Vec<MacKey>, StoreError> {
+        let stored = async || {
+            if records.value(STORED_SECRET).await?.is_none() {
+                records.offer_value(STORED_SECRET, &rand::random::<[u8; 32]>(), None).await?;
+            }
+            let secret = records.value(STORED_SECRET).await?;
+            Ok(vec![key(&secret.ok_or(StoreError::Unavailable("it lost a value".into()))?)])
+        };
+        self.keys.get_or_try_init(stored).await
+    }
+
+    pub async fn issue(&self, context: &Context) -> Result<Reply, Refusal> {
+        let Self { difficulty, lifetime, .. } = *self;
+        if difficulty == 0 {
+            return Ok(Reply::json(StatusCode::OK, &json!({ "enabled": false, "difficulty": 0 })));
+        }
+        let (nonce, expires) = (random_id(), now() + lifetime);
+        let terms = format!("{nonce}:{expires}:{difficulty}");
+        let token = format!(
+            "{terms}:{}",
+            hex::encode(&*self.keys(context).await?[0].sign(terms.as_bytes()))
+        );
+        let challenge = json!({ "enabled": true, "nonce": nonce, "difficulty": difficulty, "expires": expires, "token": token });
+        Ok(Reply::json(StatusCode::OK, &challenge))
+    }
+
+    /// Checks the request's proof. It counts only once the answer has been passed to [`spend`].
+    pub async fn check(&self, call: &Call<'_>) -> Result<Option<Claim>, Refusal> {
+        let (token, solution) = (call.header("x-pow-token"), call.header("x-pow-solution"));
+        if self.difficulty == 0 {
+            return Ok(None);
+        }
+        if token.is_empty() || solution.is_empty() {
+            let hint = format!("GET {}/challenge for a new challenge", call.mount);
+            return Err(Refusal::public(
+                StatusCode::BAD_REQUEST,
+                "proof_of_work",
+                "Proof-of-work required",
+            )
+            .with_field("hint", hint));
+        }
+        let [nonce, expires, difficulty, signature] = token.split(':').collect::<Vec<_>>()[..]
+        else {
+            return Err(failed("Invalid token format"));
+        };
+        let (terms, signature) =
+            (format!("{nonce}:{expires}:{difficulty}"), hex::decode(signature).unwrap_or_default());
+        let mut id = [0; 16];
+        let genuine = self
+            .keys(call.context)
+            .await?
+            .iter()
+            .any(|key| key.sign(terms.as_bytes()).matches(&signature));
+        let (true, Ok(expires), Ok(difficulty), Ok(())) =
+            (genuine, expires.parse(), difficulty.parse(), hex::decode_to_slice(nonce, &mut id))
+        else {
+            return Err(failed("Invalid signature"));
+        };
+        if now() > expires {
+            return Err(failed("Challenge expired"));
+        }
+        if solution.parse::<u64>().is_err()
+            || !solves(nonce, solution, self.difficulty.max(difficulty))
+        {
+            return Err(failed("Insufficient work"));
+        }
+        Ok(Some(Claim {
+            id,
+            scheme: "proof-of-work",
+            signed_at: expires - self.lifetime,
+            keep_until: expires,
+        }))
+    }
+}
+
+pub async fn spend(proof: Option<Claim>, context: &Context) -> Result<(), Refusal> {
+    let Some(claim) = proof else { return Ok(()) };
+    context.ledger.claim(claim).await.map_err(|error| match error {
+        ClaimError::Replayed => failed("Challenge already used"),
+        ClaimError::TooOld => failed("Challenge expired"),
+        other => other.into(),
+    })
+}
+
+fn key(secret: &[u8]) -> MacKey {
+    MacKey::new(Hash::Sha256, secret)
+}
+
+fn failed(why: &str) -> Refusal {
+    Refusal::public(
+        StatusCode::BAD_REQUEST,
+        "proof_of_work",
+        format!("Proof-of-work failed: {why}"),
+    )
+}

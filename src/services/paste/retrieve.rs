@@ -1,0 +1,105 @@
+//! Reading and deleting a paste.
+
+use http::{Method, StatusCode};
+use serde_json::{Value as Json, json};
+use tracing::warn;
+
+use super::{Pastes, password};
+use crate::refusal::Refusal;
+use crate::services::{Body, Call, Reply};
+use crate::store::now;
+use crate::store::records::Paste;
+
+impl Pastes {
+    pub(super) async fn metadata(&self, call: &Call<'_>, id: &str) -> Result<Reply, Refusal> {
+        Ok(Reply::json(StatusCode::OK, &describe(&self.open(call, id).await?, &call.mount)))
+    }
+
+    pub(super) async fn raw(&self, call: &Call<'_>, id: &str) -> Result<Reply, Refusal> {
+        let (paste, context) = (self.open(call, id).await?, call.context);
+        let burns = paste.burn && call.method == Method::GET;
+        let length = paste.size as u64;
+        let body = match *call.method {
+            Method::HEAD => Body { length, ..String::new().into() },
+            _ if burns => context
+                .records
+                .burn_paste(id, context.spools.open())
+                .await?
+                .ok_or_else(not_found)?
+                .into(),
+            _ => Body { length, pieces: context.records.content(id, 0..length) },
+        };
+        let is_text = paste.mime_type.starts_with("text/");
+        let mut reply = Reply::new(
+            StatusCode::OK,
+            &(paste.mime_type.clone() + if is_text { "; charset=utf-8" } else { "" }),
+            body,
+        );
+        if is_text || paste.mime_type.starts_with("image/") {
+            reply = reply.with("content-disposition", "inline");
+        }
+        Ok(if burns { reply.with("x-burn-after-read", "true") } else { reply })
+    }
+
+    pub(super) async fn delete(&self, call: &Call<'_>, id: &str) -> Result<Reply, Refusal> {
+        check_id(id)?;
+        let caller = call.require_identity()?.to_string();
+        if self.find(call, id).await?.owner != Some(caller) {
+            return Err(Refusal::forbidden("Permission denied"));
+        }
+        match call.context.records.delete_paste(id).await? {
+            true => Ok(Reply::json(StatusCode::OK, &json!({ "message": "Paste deleted" }))),
+            false => Err(not_found()),
+        }
+    }
+
+    async fn find(&self, call: &Call<'_>, id: &str) -> Result<Paste, Refusal> {
+        let now = now();
+        call.context.records.paste(id, now, now - self.expiry).await?.ok_or_else(not_found)
+    }
+
+    /// Finds the paste, checks its password, and notes the access.
+    async fn open(&self, call: &Call<'_>, id: &str) -> Result<Paste, Refusal> {
+        check_id(id)?;
+        let paste = self.find(call, id).await?;
+        if let Some(stored) = paste.password.clone() {
+            password::require(call, stored).await?;
+        }
+        let counts =
+            call.method == Method::GET && paste.expires_at.is_none() && paste.accessed_at < now();
+        // A full disk must not keep anyone from reading.
+        if counts && let Err(error) = call.context.records.touch_paste(id, now()).await {
+            warn!("cannot note that a paste was read: {error}");
+        }
+        Ok(paste)
+    }
+}
+
+pub fn describe(paste: &Paste, mount: &str) -> Json {
+    let Paste { id, mime_type, size, created_at, .. } = paste;
+    let mut json = json!({ "id": id, "mime_type": mime_type, "size": size, "created_at": created_at, "raw": format!("{mount}/{id}/raw") });
+    for (key, value) in [
+        ("burn_after_read", paste.burn.then_some(json!(true))),
+        ("expires_at", paste.expires_at.map(Json::from)),
+        ("password_protected", paste.password.as_ref().map(|_| json!(true))),
+    ] {
+        if let Some(value) = value {
+            json[key] = value;
+        }
+    }
+    json
+}
+
+/// Ours have 32 digits. The shorter ones of FlaskPaste are well formed, and not found.
+fn check_id(id: &str) -> Result<(), Refusal> {
+    match (8..=32).contains(&id.len())
+        && id.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
+    {
+        true => Ok(()),
+        false => Err(Refusal::bad_input("Invalid paste ID")),
+    }
+}
+
+fn not_found() -> Refusal {
+    Refusal::not_found("Paste not found")
+}

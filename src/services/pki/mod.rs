@@ -1,0 +1,268 @@
+//! The paste service's certificate authority: its routes and who may use them.
+
+mod authority;
+
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::StatusCode;
+use serde_json::{Value as Json, json};
+use tokio::sync::OnceCell;
+
+use self::authority::{Authority, Unlocked};
+use super::{Call, Reply, SourceNames};
+use crate::auth::Allow;
+use crate::refusal::{Cause, Refusal};
+use crate::settings::{List, OrOff, Rate, Secret, Value};
+use crate::store::records::Certificate;
+use crate::store::{Bucket, now};
+
+const STORED: &str = "pki/ca";
+const ISSUE_RATE: Rate = Rate { count: 60, period: Duration::from_secs(3600) };
+
+pub struct Pki {
+    /// The first seals the key, and any opens it.
+    passwords: Arc<[Secret]>,
+    cert_days: i64,
+    ca_days: i64,
+    issuers: Option<Allow>,
+    issue_rate: Option<Rate>,
+    unlocked: OnceCell<Arc<Unlocked>>,
+}
+
+/// `pki` is `None` where the configuration has no `[pki]`.
+pub async fn call(pki: Option<&Pki>, call: Call<'_>) -> Result<Reply, Refusal> {
+    let segments = call.segments();
+    call.method_in(match segments[1..] {
+        [] | ["ca.crt" | "certs"] => "GET, HEAD",
+        ["ca" | "issue"] | ["revoke", _] => "POST",
+        _ => return Err(Refusal::not_found("Not found")),
+    })?;
+    match (pki, &segments[1..]) {
+        (None, []) => Ok(Reply::json(StatusCode::OK, &json!({ "enabled": false }))),
+        (None, _) => Err(Refusal::not_found("PKI not enabled")),
+        (Some(pki), ["ca"]) => pki.create(call).await,
+        (Some(pki), ["issue"]) => pki.issue(call).await,
+        (_, ["ca.crt"]) => Ok(Reply::new(
+            StatusCode::OK,
+            "application/x-pem-file",
+            require_authority(&call).await?.certificate_pem,
+        )),
+        (_, ["certs"]) => list(&call).await,
+        (_, ["revoke", serial]) => revoke(&call, serial).await,
+        _ => status(&call).await,
+    }
+}
+
+impl Pki {
+    pub fn load(value: &Value, sources: SourceNames) -> Option<Self> {
+        let mut table = value.table()?;
+        if !value.has("ca_password") {
+            value.warn("has no `ca_password`, so no CA can be made and nothing issued");
+        }
+        let mut days = |key, default| {
+            let days = table.value(key).and_then(|value| {
+                let days = value.parse().map(NonZeroUsize::get)?;
+                if days <= 36_500 { Some(days as i64) } else { value.fail("use 36500 or fewer") }
+            });
+            days.unwrap_or(default)
+        };
+        Some(Self {
+            cert_days: days("cert_days", 365),
+            ca_days: days("ca_days", 3650),
+            passwords: table.get::<List<_>>("ca_password").unwrap_or_default().0.into(),
+            issuers: table.value("issuers").and_then(|value| sources.callers(&value)),
+            issue_rate: table.get("issue_rate_limit").unwrap_or(OrOff(Some(ISSUE_RATE))).0,
+            unlocked: OnceCell::new(),
+        })
+    }
+
+    async fn create(&self, mut call: Call<'_>) -> Result<Reply, Refusal> {
+        let exists = || Refusal::public(StatusCode::CONFLICT, "conflict", "CA already exists");
+        self.check_issuer(&call)?;
+        if self.passwords.is_empty() {
+            return Err(Refusal::public(
+                StatusCode::INTERNAL_SERVER_ERROR,
+                "misconfigured",
+                "PKI_CA_PASSWORD not configured",
+            ));
+        }
+        if authority(&call).await?.is_some() {
+            return Err(exists());
+        }
+        let name = common_name(&mut call).await?.unwrap_or_else(|| "FlaskPaste CA".into());
+        let (passwords, days) = (self.passwords.clone(), self.ca_days);
+        let created = call
+            .context
+            .pool
+            .run(move || Authority::create(name, days, passwords[0].expose()))
+            .await?;
+        let authority = created.map_err(|why| Refusal::internal("CA generation failed", why))?;
+        if !call.context.records.offer_value(STORED, &authority.to_bytes(), None).await? {
+            return Err(exists());
+        }
+        let mut answer = authority.describe();
+        answer["message"] = json!("CA generated");
+        answer["download"] = json!(format!("{}/pki/ca.crt", call.mount));
+        Ok(Reply::json(StatusCode::CREATED, &answer))
+    }
+
+    async fn issue(&self, mut call: Call<'_>) -> Result<Reply, Refusal> {
+        self.check_issuer(&call)?;
+        let authority = require_authority(&call).await?;
+        let common_name = common_name(&mut call)
+            .await?
+            .ok_or_else(|| Refusal::bad_input("common_name required"))?;
+        // By address, since each certificate would be a new identity with a new allowance.
+        if let Some(rate) = self.issue_rate {
+            let bucket = Bucket { scope: "pki issue", caller: &Bucket::address(call.client), rate };
+            let limited = |(_, wait)| Cause::RateLimited(wait).because("over `issue_rate_limit`");
+            call.context.ledger.take(&[bucket]).await.map_err(limited)?;
+        }
+        let unlocked =
+            self.unlocked.get_or_try_init(|| self.unlock(&call, authority)).await?.clone();
+        let (records, days) = (&call.context.records, self.cert_days);
+        let (serial, name) = (records.next_serial().await?, common_name.clone());
+        let issued = call
+            .context
+            .pool
+            .run(move || unlocked.issue(serial, &name, days))
+            .await?
+            .map_err(issuance_failed)?;
+        let certificate = Certificate {
+            serial: format!("{serial:032x}"),
+            fingerprint: issued.fingerprint,
+            common_name,
+            created_at: now(),
+            expires_at: issued.expires_at,
+            revoked_at: None,
+            owner: call.identity().map(ToString::to_string),
+            issued_to: call.permit.shown_name(),
+        };
+        records.add_certificate(&certificate).await?;
+        let mut answer = describe(&certificate);
+        answer["message"] = json!("Certificate issued");
+        answer["certificate_pem"] = json!(issued.certificate_pem);
+        answer["private_key_pem"] = json!(issued.private_key_pem);
+        Ok(Reply::json(StatusCode::CREATED, &answer))
+    }
+
+    /// If an older password opens the key, it is sealed anew under the first.
+    async fn unlock(
+        &self,
+        call: &Call<'_>,
+        mut authority: Authority,
+    ) -> Result<Arc<Unlocked>, Refusal> {
+        let passwords = self.passwords.clone();
+        let open = move || {
+            authority
+                .unlock(&passwords)
+                .map(|(unlocked, resealed)| (unlocked, resealed.then(|| authority.to_bytes())))
+        };
+        let (unlocked, resealed) = call.context.pool.run(open).await?.map_err(issuance_failed)?;
+        if let Some(resealed) = resealed {
+            call.context.records.replace_value(STORED, &resealed).await?;
+        }
+        Ok(Arc::new(unlocked))
+    }
+
+    fn check_issuer(&self, call: &Call) -> Result<(), Refusal> {
+        match &self.issuers {
+            Some(issuers) if !issuers.includes(call.require_identity()?) => {
+                Err(Refusal::forbidden("Permission denied"))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+fn issuance_failed(why: String) -> Refusal {
+    Refusal::internal("Certificate issuance failed", why)
+}
+
+async fn authority(call: &Call<'_>) -> Result<Option<Authority>, Refusal> {
+    let stored =
+        call.context.records.value(STORED).await?.map(|bytes| serde_json::from_slice(&bytes));
+    stored
+        .transpose()
+        .map_err(|_| Refusal::internal("Internal server error", "the stored CA is damaged"))
+}
+
+async fn require_authority(call: &Call<'_>) -> Result<Authority, Refusal> {
+    authority(call).await?.ok_or_else(|| Refusal::not_found("CA not initialized"))
+}
+
+async fn common_name(call: &mut Call<'_>) -> Result<Option<String>, Refusal> {
+    let body: Json =
+        serde_json::from_reader(call.body.hold(16 << 10).await?.reader()).unwrap_or_default();
+    match body["common_name"].as_str().map(str::trim).filter(|name| !name.is_empty()) {
+        Some(name) if name.chars().count() > 64 || name.contains(char::is_control) => {
+            Err(Refusal::bad_input("common_name must be at most 64 printable characters"))
+        }
+        name => Ok(name.map(str::to_owned)),
+    }
+}
+
+async fn status(call: &Call<'_>) -> Result<Reply, Refusal> {
+    let authority = authority(call).await?;
+    let mut answer = authority.as_ref().map_or_else(
+        || json!({ "hint": format!("POST {}/pki/ca to generate CA", call.mount) }),
+        Authority::describe,
+    );
+    (answer["enabled"], answer["ca_exists"]) = (json!(true), json!(authority.is_some()));
+    Ok(Reply::json(StatusCode::OK, &answer))
+}
+
+async fn list(call: &Call<'_>) -> Result<Reply, Refusal> {
+    let certificates = match call.identity() {
+        Some(caller) => {
+            call.context
+                .records
+                .certificates_of(&caller.to_string(), call.permit.fingerprint())
+                .await?
+        }
+        None => Vec::new(),
+    };
+    let listed: Vec<Json> = certificates.iter().map(describe).collect();
+    Ok(Reply::json(StatusCode::OK, &json!({ "count": listed.len(), "certificates": listed })))
+}
+
+async fn revoke(call: &Call<'_>, serial: &str) -> Result<Reply, Refusal> {
+    let (caller, records) = (call.require_identity()?.to_string(), &call.context.records);
+    let certificate = records
+        .certificate_by_serial(serial)
+        .await?
+        .ok_or_else(|| Refusal::not_found("Certificate not found"))?;
+    if certificate.owner != Some(caller)
+        && call.permit.fingerprint() != Some(&certificate.fingerprint)
+    {
+        return Err(Refusal::forbidden("Permission denied"));
+    }
+    match records.revoke_certificate(serial, now()).await? {
+        true => Ok(Reply::json(
+            StatusCode::OK,
+            &json!({ "message": "Certificate revoked", "serial": serial }),
+        )),
+        false => {
+            Err(Refusal::public(StatusCode::CONFLICT, "conflict", "Certificate already revoked"))
+        }
+    }
+}
+
+fn describe(certificate: &Certificate) -> Json {
+    let Certificate { serial, common_name, fingerprint, created_at, expires_at, .. } = certificate;
+    let status = match certificate.revoked_at {
+        Some(_) => "revoked",
+        None if *expires_at < now() => "expired",
+        None => "valid",
+    };
+    let mut json = json!({
+        "serial": serial, "common_name": common_name, "fingerprint_sha1": fingerprint,
+        "created_at": created_at, "expires_at": expires_at, "status": status,
+    });
+    if let Some(issued_to) = &certificate.issued_to {
+        json["issued_to"] = json!(issued_to);
+    }
+    json
+}

@@ -1,0 +1,60 @@
+//! What a service answers.
+
+use std::io;
+
+use bytes::Bytes;
+use futures_util::stream::{self, BoxStream, StreamExt};
+use http::{HeaderMap, HeaderValue, StatusCode};
+
+use crate::store::Spool;
+
+pub struct Reply {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub body: Body,
+}
+
+pub struct Body {
+    pub length: u64,
+    pub pieces: BoxStream<'static, io::Result<Bytes>>,
+}
+
+impl Reply {
+    pub fn new(status: StatusCode, content_type: &str, body: impl Into<Body>) -> Self {
+        Self { body: body.into(), ..Self::empty(status) }.with("content-type", content_type)
+    }
+
+    pub fn empty(status: StatusCode) -> Self {
+        Self { status, headers: HeaderMap::new(), body: String::new().into() }
+    }
+
+    pub fn json(status: StatusCode, json: &serde_json::Value) -> Self {
+        Self::new(status, "application/json", format!("{json}\n"))
+    }
+
+    /// A value that no header can carry is left out.
+    pub fn with(mut self, name: &'static str, value: impl TryInto<HeaderValue>) -> Self {
+        if let Ok(value) = value.try_into() {
+            self.headers.append(name, value);
+        }
+        self
+    }
+}
+
+impl From<String> for Body {
+    fn from(text: String) -> Self {
+        Self { length: text.len() as u64, pieces: stream::iter([Ok(text.into())]).boxed() }
+    }
+}
+
+impl From<Spool> for Body {
+    fn from(spool: Spool) -> Self {
+        let next = |(spool, position): (Spool, u64)| async move {
+            let piece = spool.piece_at(position).await?;
+            Ok(piece
+                .map(|piece| (position + piece.len() as u64, piece))
+                .map(|(end, piece)| (piece, (spool, end))))
+        };
+        Self { length: spool.len(), pieces: stream::try_unfold((spool, 0), next).boxed() }
+    }
+}

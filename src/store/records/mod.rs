@@ -1,0 +1,149 @@
+//! Records and their contents. One set of SQL statements serves SQLite and PostgreSQL.
+
+/// A statement with its parameters, which are `$1`, `$2` and so on.
+macro_rules! sql {
+    ($text:expr $(, $parameter:expr)* $(,)?) => {
+        sqlx::query::<sqlx::Any>($text)$(.bind($parameter))*
+    };
+}
+
+mod certificates;
+mod contents;
+mod pastes;
+mod schema;
+mod session;
+mod values;
+
+use std::fs::OpenOptions;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
+use sqlx::any::{AnyConnectOptions, AnyPoolOptions};
+use sqlx::{AnyPool, ConnectOptions, Executor};
+use tokio::sync::OnceCell;
+
+pub use self::certificates::Certificate;
+pub use self::pastes::{Paste, PasteLimits, Throttled};
+use self::session::Session;
+
+/// SQLite has one writer, and a large upload ahead in the queue takes its time.
+const SQLITE_PATIENCE: Duration = Duration::from_secs(30);
+const SQLITE_SETTINGS: &str = "PRAGMA busy_timeout = 25000; PRAGMA synchronous = FULL; \
+    PRAGMA secure_delete = ON; PRAGMA journal_size_limit = 8388608; PRAGMA cache_size = -1024";
+
+pub struct Records {
+    readers: AnyPool,
+    writers: AnyPool,
+    /// The file, if this is SQLite.
+    file: Option<PathBuf>,
+    /// How long one statement may take.
+    patience: Duration,
+    prepared: OnceCell<()>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error("{0}")]
+    Full(String),
+    #[error("the store is unavailable: {0}")]
+    Unavailable(String),
+    #[error("the store has format {0}, which is newer than this program; upgrade Countersign")]
+    TooNew(i64),
+}
+
+pub type Stored<T = ()> = Result<T, StoreError>;
+
+impl Records {
+    /// Touches nothing until first used.
+    pub fn sqlite(folder: &Path) -> Stored<Self> {
+        sqlx::any::install_default_drivers();
+        let file = folder.join("records.sqlite");
+        let escaped = percent_encode(file.as_os_str().as_encoded_bytes(), NON_ALPHANUMERIC);
+        let options =
+            format!("sqlite:{escaped}").parse::<AnyConnectOptions>()?.disable_statement_logging();
+        let pool = |size| {
+            pool_options(size, SQLITE_PATIENCE)
+                .after_connect(|connection, _| {
+                    Box::pin(async { connection.execute(SQLITE_SETTINGS).await.map(drop) })
+                })
+                .connect_lazy_with(options.clone())
+        };
+        Ok(Self {
+            readers: pool(4),
+            writers: pool(1),
+            file: Some(file),
+            patience: SQLITE_PATIENCE,
+            prepared: OnceCell::new(),
+        })
+    }
+
+    /// Creates or migrates the tables, once.
+    pub async fn prepare(&self) -> Stored {
+        let prepare = async || {
+            // Only if absent: closing a descriptor of it would drop this process's locks.
+            if let Some(file) = self.file.as_ref().filter(|file| !file.exists()) {
+                OpenOptions::new().create(true).append(true).mode(0o600).open(file)?;
+            }
+            self.migrate().await
+        };
+        self.prepared.get_or_try_init(|| Box::pin(prepare())).await.copied()
+    }
+
+    /// Reads from the store, to show that it can be read.
+    pub async fn check(&self) -> Stored {
+        schema::version(&mut self.read().await?).await.map(drop)
+    }
+
+    async fn read(&self) -> Stored<Session> {
+        self.prepare().await?;
+        Session::open(&self.readers, self.patience).await
+    }
+
+    /// A transaction. It is rolled back unless committed, and durable once committed.
+    async fn write(&self) -> Stored<Session> {
+        self.prepare().await?;
+        self.begin(Session::open(&self.writers, self.patience).await?).await
+    }
+
+    async fn begin(&self, session: Session) -> Stored<Session> {
+        session.begin(if self.file.is_some() { "BEGIN IMMEDIATE" } else { "BEGIN" }).await
+    }
+
+    /// Gives the space of deleted contents back to the system. PostgreSQL does so by itself.
+    pub async fn reclaim_space(&self) -> Stored {
+        if self.file.is_some() {
+            let mut session = Session::open(&self.writers, self.patience).await?;
+            session
+                .script("PRAGMA incremental_vacuum(16384); PRAGMA wal_checkpoint(PASSIVE)")
+                .await?;
+        }
+        Ok(())
+    }
+}
+
+fn pool_options(size: u32, patience: Duration) -> AnyPoolOptions {
+    AnyPoolOptions::new().max_connections(size).acquire_timeout(patience)
+}
+
+impl From<sqlx::Error> for StoreError {
+    fn from(error: sqlx::Error) -> Self {
+        const SQLITE_FULL: &str = "13";
+        const POSTGRES_DISK_FULL: &str = "53100";
+        match error.as_database_error().and_then(|error| error.code()).as_deref() {
+            Some(SQLITE_FULL | POSTGRES_DISK_FULL) => Self::Full("the store's disk is full".into()),
+            _ => Self::Unavailable(error.to_string()),
+        }
+    }
+}
+
+impl From<std::io::Error> for StoreError {
+    fn from(error: std::io::Error) -> Self {
+        use std::io::ErrorKind::{QuotaExceeded, StorageFull};
+        match error.kind() {
+            StorageFull | QuotaExceeded => Self::Full(error.to_string()),
+            _ => Self::Unavailable(error.to_string()),
+        }
+    }
+}

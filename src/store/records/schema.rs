@@ -1,0 +1,51 @@
+//! The store's format, and the steps from each version to the next.
+
+use super::session::Session;
+use super::{Records, StoreError, Stored};
+
+/// Step `n` makes version `n + 1`. A released step never changes.
+const MIGRATIONS: [&str; 1] = [include_str!("migrations/1.sql")];
+const LATEST: i64 = MIGRATIONS.len() as i64;
+
+impl Records {
+    pub(super) async fn migrate(&self) -> Stored {
+        let mut session = Session::open(&self.writers, self.patience).await?;
+        if self.version(&mut session).await? == LATEST {
+            return Ok(());
+        }
+        let (lock, binary) = match self.file {
+            Some(_) => {
+                session
+                    .script("PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL")
+                    .await?;
+                ("SELECT 1", "BLOB")
+            }
+            // Gateways that start together take turns.
+            None => ("SELECT 1 FROM pg_advisory_xact_lock(7165066974071451237)", "BYTEA"),
+        };
+        let mut session = self.begin(session).await?;
+        session.script(lock).await?;
+        let current = self.version(&mut session).await?;
+        for step in MIGRATIONS.iter().skip(current as usize) {
+            session.script(&step.replace("BLOB", binary)).await?;
+        }
+        session.execute(sql!("UPDATE countersign_format SET version = $1", LATEST)).await?;
+        session.commit().await
+    }
+
+    /// Zero for an empty store.
+    async fn version(&self, session: &mut Session) -> Stored<i64> {
+        let exists = match self.file {
+            Some(_) => "SELECT COUNT(*) FROM sqlite_master WHERE name = 'countersign_format'",
+            None => {
+                "SELECT COUNT(*) FROM pg_tables WHERE tablename = 'countersign_format' AND schemaname = current_schema()"
+            }
+        };
+        if session.number(sql!(exists)).await? == 0 { Ok(0) } else { version(session).await }
+    }
+}
+
+pub async fn version(session: &mut Session) -> Stored<i64> {
+    let version = session.number(sql!("SELECT version FROM countersign_format")).await?;
+    if version > LATEST { Err(StoreError::TooNew(version)) } else { Ok(version) }
+}

@@ -1,0 +1,40 @@
+//! Named values that every gateway on the store must agree on.
+
+use super::{Records, Stored};
+
+impl Records {
+    pub async fn value(&self, name: &str) -> Stored<Option<Vec<u8>>> {
+        let row = self
+            .read()
+            .await?
+            .one(sql!("SELECT value FROM shared_values WHERE name = $1", name))
+            .await?;
+        Ok(row.map(|(value,)| value))
+    }
+
+    /// The first value for a name stays. Answers whether this was the first.
+    pub async fn offer_value(
+        &self,
+        name: &str,
+        value: &[u8],
+        expires_at: Option<i64>,
+    ) -> Stored<bool> {
+        let mut session = self.write().await?;
+        let text = "INSERT INTO shared_values (name, value, expires_at) VALUES ($1, $2, $3) ON CONFLICT (name) DO NOTHING";
+        let first = session.execute(sql!(text, name, value, expires_at)).await?;
+        session.commit().await.map(|()| first)
+    }
+
+    pub async fn replace_value(&self, name: &str, value: &[u8]) -> Stored {
+        self.change(sql!("UPDATE shared_values SET value = $2 WHERE name = $1", name, value))
+            .await
+            .map(drop)
+    }
+
+    /// One statement in a transaction of its own. Answers whether any row changed.
+    pub(super) async fn change(&self, statement: super::session::Query<'static>) -> Stored<bool> {
+        let mut session = self.write().await?;
+        let changed = session.execute(statement).await?;
+        session.commit().await.map(|()| changed)
+    }
+}
