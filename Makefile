@@ -1,7 +1,8 @@
 # Tools that are not Debian packages go into .tools.
 export PATH := $(CURDIR)/.tools/bin:$(CURDIR)/.tools/python/bin:$(PATH)
 
-TEST_PACKAGES := chromium curl openssl shellcheck tzdata php-cli php-curl php-mbstring php-slim php-klogger \
+TEST_PACKAGES := apksigner devscripts gnupg gpgv \
+	chromium curl openssl shellcheck tzdata php-cli php-curl php-mbstring php-slim php-klogger \
 	php-arthurhoaro-web-thumbnailer php-malkusch-lock php-netscape-bookmark-parser php-parsedown \
 	php-parsedown-extra php-oscarotero-gettext php-pubsubhubbub-publisher
 BENCH_PACKAGES := haproxy nginx-light wrk

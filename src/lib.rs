@@ -3,6 +3,9 @@
 //! Its interface is the `countersign` command and its configuration file. The library exports
 //! only that command's entry point.
 
+// Shared code that only the package signers call.
+#![cfg_attr(not(feature = "packages"), allow(dead_code, unused_imports))]
+
 mod address;
 mod auth;
 mod cli;

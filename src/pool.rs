@@ -15,7 +15,10 @@ const NICENESS: i32 = 10;
 type Job = Box<dyn FnOnce() + Send>;
 
 #[derive(Clone)]
-pub struct Pool(SyncSender<Job>);
+pub struct Pool {
+    queue: SyncSender<Job>,
+    threads: usize,
+}
 
 /// The queue is full, or the work was lost. The caller may try again later.
 #[derive(Debug, PartialEq)]
@@ -29,7 +32,11 @@ impl Pool {
             let jobs = jobs.clone();
             std::thread::Builder::new().name("pool".into()).spawn(move || work(&jobs))?;
         }
-        Ok(Self(queue))
+        Ok(Self { queue, threads })
+    }
+
+    pub fn threads(&self) -> usize {
+        self.threads
     }
 
     /// Queues `work` at once. It is skipped if the future is dropped before its turn.
@@ -40,7 +47,7 @@ impl Pool {
     {
         let (reply, result) = oneshot::channel();
         // A job that finds no room is dropped with its `reply`, which the receiver reports.
-        let _ = self.0.try_send(Box::new(move || {
+        let _ = self.queue.try_send(Box::new(move || {
             if !reply.is_closed() {
                 let _ = reply.send(work());
             }

@@ -37,6 +37,7 @@ pub enum ErrorStyle {
     Pixashot,
     Shaarli,
     FlaskPaste,
+    Autograph,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

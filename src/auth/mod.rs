@@ -24,6 +24,7 @@ use jiff::Timestamp;
 pub use allow::Allow;
 pub use client_cert::{BUILTIN_ORGANIZATION, ClientCertificate, Standing};
 pub use encoding::is_media_type;
+pub use exchange::crypto as exchange_crypto;
 pub use permit::{Identity, Pending, Permit};
 pub use request::{BodyLength, Origin, Request};
 pub use verdict::{

@@ -24,6 +24,7 @@ pub struct Pending {
 
 /// Forwarding and the built-in services take one. Only [`Pending::finish`] makes one.
 pub struct Permit {
+    covers_body: bool,
     identity: Option<Identity>,
     asserted: Vec<(HeaderName, HeaderValue)>,
 }
@@ -56,13 +57,14 @@ impl Pending {
         self,
         claim: impl Fn(&'static str, Nonce) -> Claim,
     ) -> Result<Permit, E> {
+        let covers_body = self.needs_body();
         for check in self.body_checks {
             check.finish()?;
         }
         for (scheme, nonce) in self.nonces {
             claim(scheme, nonce).await?;
         }
-        Ok(Permit { identity: self.identity, asserted: self.asserted })
+        Ok(Permit { covers_body, identity: self.identity, asserted: self.asserted })
     }
 }
 
@@ -70,6 +72,11 @@ impl Permit {
     /// `None` for an anonymous caller.
     pub fn identity(&self) -> Option<&Identity> {
         self.identity.as_ref()
+    }
+
+    /// Whether a credential vouches for the body.
+    pub fn covers_body(&self) -> bool {
+        self.covers_body
     }
 
     /// The SHA-1 of the caller's verified certificate, in hex.

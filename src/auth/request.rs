@@ -67,15 +67,20 @@ impl<'a> Request<'a> {
 
     /// The trimmed value of a header that may appear once. An empty one counts as absent.
     pub fn single(&self, name: &HeaderName) -> Result<Option<&'a str>, Rejection> {
-        let mut values = self.headers.get_all(name).iter();
-        let Some(value) = values.next() else { return Ok(None) };
-        if values.next().is_some() {
-            return Err(Reason::Ambiguous.because(format!("the {name} header is repeated")));
-        }
-        let text = str::from_utf8(value.as_bytes().trim_ascii())
-            .map_err(|_| Reason::Malformed.because(format!("the {name} header is not UTF-8")))?;
-        Ok(Some(text).filter(|text| !text.is_empty()))
+        single(self.headers, name)
     }
+}
+
+/// See [`Request::single`].
+pub fn single<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Result<Option<&'a str>, Rejection> {
+    let mut values = headers.get_all(name).iter();
+    let Some(value) = values.next() else { return Ok(None) };
+    if values.next().is_some() {
+        return Err(Reason::Ambiguous.because(format!("the {name} header is repeated")));
+    }
+    let text = str::from_utf8(value.as_bytes().trim_ascii())
+        .map_err(|_| Reason::Malformed.because(format!("the {name} header is not UTF-8")))?;
+    Ok(Some(text).filter(|text| !text.is_empty()))
 }
 
 impl Origin<'_> {

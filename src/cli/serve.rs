@@ -8,6 +8,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use super::{ConfigFile, Outcome, load_config};
+use crate::services::AUDIT;
 
 #[derive(Args)]
 pub struct Options {
@@ -20,7 +21,9 @@ pub struct Options {
 
 pub fn run(options: &Options) -> Outcome {
     // Our own messages only, at any level: those of the HTTP libraries quote request headers.
-    let ours = Targets::new().with_target("countersign", options.log_level);
+    let ours = Targets::new()
+        .with_target("countersign", options.log_level)
+        .with_target(AUDIT, LevelFilter::INFO);
     let lines = tracing_subscriber::fmt::layer()
         .with_target(false)
         .with_writer(stderr)

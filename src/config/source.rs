@@ -60,12 +60,7 @@ fn read(name: &str, value: &Value, server: &Server, has_pki: bool) -> Option<Sou
         value.error("name the source with letters, digits, - and _, and not \"anonymous\"");
     }
     let mut table = value.table()?;
-    let choices: Vec<_> = SCHEMES.iter().map(|entry| (entry.0, entry)).collect();
-    let scheme = table.require("scheme", "\"bearer\"").and_then(|value| value.choice(&choices));
-    let Some(&(scheme_name, load)) = scheme else {
-        table.ignore_unknown_keys();
-        return None;
-    };
+    let (scheme_name, load) = table.kind("scheme", SCHEMES)?;
     let limit = Limit::read(&mut table, format!("source {name}"));
     let scheme = load(&mut table)?;
 

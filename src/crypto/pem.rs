@@ -71,3 +71,15 @@ pub fn private_key(pem: &[u8]) -> Result<PrivateKeyDer<'static>, String> {
         _ => Err("the key is not PKCS#8, PKCS#1 or SEC1; convert it with `openssl pkey`".into()),
     }
 }
+
+pub fn encode(label: &str, der: &[u8]) -> String {
+    format!("-----BEGIN {label}-----\n{}-----END {label}-----\n", base64_lines(der))
+}
+
+pub fn encode_chain(certificates: &[CertificateDer]) -> String {
+    certificates.iter().map(|certificate| encode("CERTIFICATE", certificate)).collect()
+}
+
+pub fn base64_lines(bytes: &[u8]) -> String {
+    bytes.chunks(48).map(|line| STANDARD.encode(line) + "\n").collect()
+}

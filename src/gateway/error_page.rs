@@ -22,6 +22,14 @@ pub fn render(refusal: &Refusal, route: Option<&Route>, request_id: &str) -> Rep
             }
             (status, body)
         }
+        ErrorStyle::Autograph => match (public, refusal.cause) {
+            (Some(public), _) => (status, json!(public.message)),
+            (None, Cause::NoCredential | Cause::Rejected(_) | Cause::Replayed) => (
+                StatusCode::UNAUTHORIZED,
+                json!("authorization verification failed: not authorized"),
+            ),
+            (None, _) => (status, json!(title)),
+        },
         ErrorStyle::Pixashot => pixashot(refusal, status),
         ErrorStyle::Shaarli => shaarli(refusal.cause, status),
         ErrorStyle::FlaskPaste => {
@@ -41,10 +49,15 @@ pub fn render(refusal: &Refusal, route: Option<&Route>, request_id: &str) -> Rep
         body["detail"] = refusal.detail.as_ref().into();
     }
 
-    let media_type =
-        if style == ErrorStyle::Problem { "application/problem+json" } else { "application/json" };
-    let mut reply =
-        Reply::new(status, media_type, body.to_string()).with("cache-control", "no-store");
+    let (media_type, text) = match style {
+        ErrorStyle::Problem => ("application/problem+json", body.to_string()),
+        ErrorStyle::Autograph => {
+            let message = body.as_str().or(body["message"].as_str()).unwrap_or(title);
+            ("text/plain; charset=utf-8", format!("{message}\r\nrequest-id: {request_id}\n"))
+        }
+        _ => ("application/json", body.to_string()),
+    };
+    let mut reply = Reply::new(status, media_type, text).with("cache-control", "no-store");
     reply.headers.extend(public.map(|public| public.headers.clone()).unwrap_or_default());
     if let Some(seconds) = refusal.cause.retry_after() {
         reply = reply.with("retry-after", seconds);

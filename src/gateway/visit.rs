@@ -130,7 +130,10 @@ impl<'a> Visit<'a> {
     ) -> Result<(), Refusal> {
         let (context, config) = (&self.gateway.context, self.config);
         let caller = match route.service() {
-            Some(service) if service.is_public(route.matcher.split(request.path()).1) => {
+            Some(service)
+                if service
+                    .is_public(&request.head.method, route.matcher.split(request.path()).1) =>
+            {
                 Authenticated::default()
             }
             _ => admission::authenticate(context, config, route, request, Timestamp::now()).await?,

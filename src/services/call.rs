@@ -69,6 +69,11 @@ impl<'a> Call<'a> {
             .to_ascii_lowercase()
     }
 
+    /// Where the client finds the service.
+    pub fn url(&self) -> String {
+        format!("{}{}", self.origin, self.mount)
+    }
+
     pub fn segments(&self) -> Vec<&'a str> {
         self.path
             .strip_prefix('/')

@@ -1,9 +1,11 @@
 //! The built-in services. The gateway calls them in process, with a permit.
 
 mod call;
+mod exchange;
 mod paste;
 mod pki;
 mod reply;
+mod signing;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -18,7 +20,10 @@ use crate::refusal::{ErrorStyle, Refusal};
 use crate::settings::{Table, Value};
 
 /// What a route's `service` can name.
-pub const NAMES: [&str; 1] = ["paste"];
+const NAMES: [&str; 3] = ["paste", "signing", "exchange"];
+
+/// The log target of audit lines, which no log level hides.
+pub const AUDIT: &str = "audit";
 
 #[async_trait]
 pub trait Service: Send + Sync {
@@ -33,8 +38,8 @@ pub trait Service: Send + Sync {
     /// Headers for every answer on its routes, refusals included.
     fn headers(&self) -> &'static [(&'static str, &'static str)];
 
-    /// Whether a path needs no credential, whatever the route's `auth` says.
-    fn is_public(&self, _path: &str) -> bool {
+    /// Whether a request needs no credential, whatever the route's `auth` says.
+    fn is_public(&self, _method: &http::Method, _path: &str) -> bool {
         false
     }
 
@@ -63,11 +68,16 @@ impl Services {
             &mut root.section("paste"),
             pki.as_ref().and_then(|value| pki::Pki::load(value, sources)),
         );
-        Self { by_name: HashMap::from([("paste", Some(paste))]), has_pki: pki.is_some() }
+        let exchange = exchange::load(&mut root.section("exchange"), sources);
+        let mut by_name = HashMap::from([("paste", Some(paste)), ("exchange", Some(exchange))]);
+        by_name
+            .extend(root.value("signing").map(|value| ("signing", signing::load(&value, sources))));
+        Self { by_name, has_pki: pki.is_some() }
     }
 
     pub fn named(&self, value: &Value) -> Option<Arc<dyn Service>> {
-        self.by_name.get(value.choice(&NAMES.map(|name| (name, name)))?)?.clone()
+        let name = value.choice(&NAMES.map(|name| (name, name)))?;
+        self.by_name.get(name).or_else(|| value.fail(format!("add a [{name}] table")))?.clone()
     }
 }
 

@@ -58,3 +58,12 @@ impl From<Spool> for Body {
         Self { length: spool.len(), pieces: stream::try_unfold((spool, 0), next).boxed() }
     }
 }
+
+/// One after another.
+impl FromIterator<Self> for Body {
+    fn from_iter<I: IntoIterator<Item = Self>>(parts: I) -> Self {
+        let (lengths, parts): (Vec<_>, Vec<_>) =
+            parts.into_iter().map(|part| (part.length, part.pieces)).unzip();
+        Self { length: lengths.iter().sum(), pieces: stream::iter(parts).flatten().boxed() }
+    }
+}

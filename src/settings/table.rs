@@ -64,9 +64,18 @@ impl<'a> Table<'a> {
             .or_else(|| self.value.fail(format!("`{key}` is missing; add {key} = {example}")))
     }
 
-    /// For a table whose kind is unknown, so that its keys cannot be judged.
-    pub fn ignore_unknown_keys(&mut self) {
-        self.report_unknown = false;
+    /// The key that says which other keys the table has. If it is wrong, those are not judged.
+    pub fn kind<T: Copy>(
+        &mut self,
+        key: &'static str,
+        kinds: &[(&'static str, T)],
+    ) -> Option<(&'static str, T)> {
+        let choices: Vec<_> = kinds.iter().map(|&kind| (kind.0, kind)).collect();
+        let kind = self
+            .require(key, &format!("{:?}, or another", kinds[0].0))
+            .and_then(|value| value.choice(&choices));
+        self.report_unknown = kind.is_some();
+        kind
     }
 
     fn advice(&self, unknown: &str) -> String {

@@ -85,8 +85,13 @@ impl<'a> Value<'a> {
 
     /// The number, if this is a whole number that is not negative. Reports nothing.
     pub fn as_u64(&self) -> Option<u64> {
+        self.as_i64()?.try_into().ok()
+    }
+
+    /// The number, if this is a whole one. Reports nothing.
+    pub fn as_i64(&self) -> Option<i64> {
         let integer = self.raw.get_ref().as_integer()?;
-        u64::from_str_radix(integer.as_str(), integer.radix()).ok()
+        i64::from_str_radix(integer.as_str(), integer.radix()).ok()
     }
 
     /// The number, whole or not. Reports nothing.

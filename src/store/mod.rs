@@ -10,7 +10,7 @@ pub use ledger::Ledger;
 pub use nonces::{Claim, ClaimError};
 pub use rates::Bucket;
 pub use records::{Records, StoreError};
-pub use spool::{Spool, Spools};
+pub use spool::{Spool, SpoolReader, Spools};
 
 const SHARDS: usize = 64;
 

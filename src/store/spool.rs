@@ -129,6 +129,10 @@ impl Spool {
         self.tail.get(position.saturating_sub(self.on_disk) as usize..).unwrap_or_default()
     }
 
+    pub fn writer(&mut self) -> impl Write + Seek {
+        SpoolWriter { spool: self, position: 0 }
+    }
+
     /// The whole body, if it is all in memory.
     pub fn in_memory(&self) -> Option<&[u8]> {
         (self.on_disk == 0).then_some(&self.tail)
@@ -189,12 +193,52 @@ impl Read for SpoolReader<'_> {
 
 impl Seek for SpoolReader<'_> {
     fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
-        let position = match to {
-            SeekFrom::Start(offset) => Some(offset),
-            SeekFrom::End(offset) => self.spool.len().checked_add_signed(offset),
-            SeekFrom::Current(offset) => self.position.checked_add_signed(offset),
+        seek(&mut self.position, self.spool, to)
+    }
+}
+
+fn seek(position: &mut u64, spool: &Spool, to: SeekFrom) -> io::Result<u64> {
+    let moved = match to {
+        SeekFrom::Start(offset) => Some(offset),
+        SeekFrom::End(offset) => spool.len().checked_add_signed(offset),
+        SeekFrom::Current(offset) => position.checked_add_signed(offset),
+    };
+    *position = moved.ok_or(io::ErrorKind::InvalidInput)?;
+    Ok(*position)
+}
+
+/// Appends to a spool, or changes bytes that it has. It blocks while it waits for the disk.
+struct SpoolWriter<'a> {
+    spool: &'a mut Spool,
+    position: u64,
+}
+
+impl Write for SpoolWriter<'_> {
+    fn write(&mut self, chunk: &[u8]) -> io::Result<usize> {
+        let Self { spool, position } = self;
+        let count = match spool.file.as_ref().filter(|_| *position < spool.on_disk) {
+            Some(file) => file.write_at(
+                &chunk[..(spool.on_disk - *position).min(chunk.len() as u64) as usize],
+                *position,
+            )?,
+            None if *position == spool.len() => spool.write(chunk)?,
+            None => spool
+                .tail
+                .get_mut((*position - spool.on_disk) as usize..)
+                .ok_or(io::ErrorKind::InvalidInput)?
+                .write(chunk)?,
         };
-        self.position = position.ok_or(io::ErrorKind::InvalidInput)?;
-        Ok(self.position)
+        *position += count as u64;
+        Ok(count)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Seek for SpoolWriter<'_> {
+    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
+        seek(&mut self.position, self.spool, to)
     }
 }

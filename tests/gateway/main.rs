@@ -8,6 +8,7 @@ mod bodies;
 mod certificates;
 mod check;
 mod credentials;
+mod exchange;
 mod framing;
 mod headers;
 mod lifecycle;

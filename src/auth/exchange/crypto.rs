@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
-use http::HeaderValue;
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE;
 use http::header::{AUTHORIZATION, CONTENT_TYPE, DATE};
+use http::{HeaderMap, HeaderValue, Method};
 use jiff::Timestamp;
 
 use super::date::Date;
@@ -13,7 +15,9 @@ use super::{
     is_media_type,
 };
 use crate::auth::checks::check_skew;
+use crate::auth::request::single;
 use crate::auth::{Carrier, Nonce, Reason, Rejection, Request, Scheme, Verdict, Verified};
+use crate::crypto::{Hash, PrivateKey};
 use crate::settings::{Table, Value};
 
 const PROVIDER: &str = "exchange-crypto";
@@ -32,14 +36,36 @@ pub fn load(table: &mut Table) -> Option<Box<dyn Scheme>> {
     Some(Box::new(Crypto { nodes, freshness, require_content_md5 }))
 }
 
-fn signed_string(request: &Request) -> Result<String, Rejection> {
+fn signed_string(method: &Method, headers: &HeaderMap) -> Result<String, Rejection> {
+    let value = |name| single(headers, name);
     Ok(super::signed_string(&[
-        Some(request.method.as_str()),
-        request.single(&CONTENT_MD5)?,
-        request.single(&CONTENT_TYPE)?,
-        request.single(&DATE)?,
-        request.single(&MESSAGE_ID)?,
+        Some(method.as_str()),
+        value(&CONTENT_MD5)?,
+        value(&CONTENT_TYPE)?,
+        value(&DATE)?,
+        value(&MESSAGE_ID)?,
     ]))
+}
+
+/// Adds `Authorization`, and `Date` and `Message-Id` as the stock client writes them. Slow.
+pub fn sign(
+    name: &str,
+    key: &PrivateKey,
+    method: &Method,
+    headers: &mut HeaderMap,
+    now: Timestamp,
+) -> Result<(), String> {
+    let value = |text: String| {
+        HeaderValue::try_from(text).map_err(|_| "no header can carry the node's name")
+    };
+    headers.entry(DATE).or_insert(value(now.strftime("%Y%m%d%H%M%S%6f").to_string())?);
+    headers.entry(MESSAGE_ID).or_insert(value(
+        uuid::Builder::from_random_bytes(rand::random()).into_uuid().to_string(),
+    )?);
+    let text = signed_string(method, headers).map_err(|rejection| rejection.detail)?;
+    let signature = URL_SAFE.encode(key.sign(Hash::Sha256, text.as_bytes())?);
+    headers.insert(AUTHORIZATION, value(format!("{PROVIDER} {name}:{signature}"))?);
+    Ok(())
 }
 
 fn message_id<'a>(request: &Request<'a>) -> Result<&'a str, Rejection> {
@@ -63,7 +89,7 @@ impl Scheme for Crypto {
     fn verify(&self, request: &Request, now: Timestamp) -> Result<Verdict, Rejection> {
         let (node, signature) =
             self.nodes.resolve(request.authorization(PROVIDER).unwrap_or_default())?;
-        let text = signed_string(request)?;
+        let text = signed_string(request.method, request.headers)?;
 
         // No text fits two of digest, media type and date, and the last line is always the
         // Message-Id. So no value can be moved to another header under the same signature.

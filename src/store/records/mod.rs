@@ -9,6 +9,8 @@ macro_rules! sql {
 
 mod certificates;
 mod contents;
+mod files;
+mod outbox;
 mod pastes;
 mod schema;
 mod session;
@@ -25,6 +27,8 @@ use sqlx::{AnyPool, ConnectOptions, Executor};
 use tokio::sync::OnceCell;
 
 pub use self::certificates::Certificate;
+pub use self::files::{File, FileFilter};
+pub use self::outbox::Delivery;
 pub use self::pastes::{Paste, PasteLimits, Throttled};
 use self::session::Session;
 

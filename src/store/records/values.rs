@@ -31,6 +31,10 @@ impl Records {
             .map(drop)
     }
 
+    pub async fn sweep_values(&self, now: i64) -> Stored {
+        self.change(sql!("DELETE FROM shared_values WHERE expires_at < $1", now)).await.map(drop)
+    }
+
     /// One statement in a transaction of its own. Answers whether any row changed.
     pub(super) async fn change(&self, statement: super::session::Query<'static>) -> Stored<bool> {
         let mut session = self.write().await?;

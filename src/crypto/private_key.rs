@@ -1,0 +1,258 @@
+//! Private keys of every kind that the gateway signs with.
+//!
+//! `aws-lc-rs` signs wherever it can. It has no DSA, and no RSA with SHA-1 or with an unusual salt;
+//! the `dsa` and `rsa` crates do those, in constant time.
+
+use aws_lc_rs::digest::{self, Digest};
+use aws_lc_rs::encoding::AsDer;
+use aws_lc_rs::signature::{self as lc, EcdsaKeyPair, Ed25519KeyPair, KeyPair, RsaKeyPair};
+use dsa::signature::hazmat::RandomizedPrehashSigner;
+use rsa::pkcs1::DecodeRsaPrivateKey;
+use rsa::pkcs8::{DecodePrivateKey, EncodePrivateKey, EncodePublicKey};
+use rsa::traits::PublicKeyParts;
+use rsa::{Generate, Pkcs1v15Sign, Pss};
+use sha1::Sha1;
+use sha2::Sha256;
+
+use super::{Hash, pem};
+use crate::settings::{FromValue, Material, Value};
+
+pub enum PrivateKey {
+    Rsa(Box<(RsaKeyPair, rsa::PrivateKey)>),
+    Ecdsa(Curve, EcdsaKeyPair),
+    Ed25519(Ed25519KeyPair),
+    Dsa(Box<dsa::SigningKey>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Curve {
+    P256,
+    P384,
+    P521,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum KeyKind {
+    /// With its size in bits.
+    Rsa(u32),
+    Ecdsa(Curve),
+    Ed25519,
+    Dsa,
+}
+
+/// The libraries' own errors are left out, so that nothing about a key reaches a message.
+pub type Keyed<T> = Result<T, &'static str>;
+
+const FAILED: &str = "the key cannot make this signature";
+
+impl Curve {
+    pub const ALL: [Self; 3] = [Self::P256, Self::P384, Self::P521];
+
+    pub fn hash(self) -> Hash {
+        [Hash::Sha256, Hash::Sha384, Hash::Sha512][self as usize]
+    }
+
+    pub fn algorithm(self) -> &'static lc::EcdsaSigningAlgorithm {
+        [
+            &lc::ECDSA_P256_SHA256_FIXED_SIGNING,
+            &lc::ECDSA_P384_SHA384_FIXED_SIGNING,
+            &lc::ECDSA_P521_SHA512_FIXED_SIGNING,
+        ][self as usize]
+    }
+}
+
+impl PrivateKey {
+    /// PKCS#8, PKCS#1 or SEC1.
+    pub fn from_pem(text: &[u8]) -> Result<Self, String> {
+        let der = pem::private_key(text)?;
+        let der = der.secret_der();
+        if let Ok(key) =
+            rsa::PrivateKey::from_pkcs8_der(der).or_else(|_| rsa::PrivateKey::from_pkcs1_der(der))
+        {
+            return Ok(Self::rsa(key)?);
+        }
+        let on = |curve: Curve| {
+            Some(Self::Ecdsa(
+                curve,
+                EcdsaKeyPair::from_private_key_der(curve.algorithm(), der).ok()?,
+            ))
+        };
+        let key = Curve::ALL.into_iter().find_map(on);
+        key.or_else(|| Ed25519KeyPair::from_pkcs8_maybe_unchecked(der).ok().map(Self::Ed25519))
+            .or_else(|| dsa::SigningKey::from_pkcs8_der(der).ok().map(Box::new).map(Self::Dsa))
+            .ok_or_else(|| "is not a valid RSA, P-256, P-384, P-521, Ed25519 or DSA key".into())
+    }
+
+    pub fn rsa(key: rsa::PrivateKey) -> Keyed<Self> {
+        let fast =
+            key.to_pkcs8_der().ok().and_then(|der| RsaKeyPair::from_pkcs8(der.as_bytes()).ok());
+        Ok(Self::Rsa(Box::new((fast.ok_or("use an RSA key of 2048 to 8192 bits")?, key))))
+    }
+
+    pub fn generate(kind: KeyKind) -> Keyed<Self> {
+        use aws_lc_rs::rsa::KeySize::{Rsa2048, Rsa3072, Rsa4096};
+        let key = match kind {
+            KeyKind::Rsa(bits) => {
+                let size =
+                    [(2048, Rsa2048), (3072, Rsa3072)].into_iter().find(|(most, _)| bits <= *most);
+                let der = RsaKeyPair::generate(size.map_or(Rsa4096, |(_, size)| size))
+                    .and_then(|key| key.as_der())
+                    .ok();
+                der.and_then(|der| {
+                    Self::rsa(rsa::PrivateKey::from_pkcs8_der(der.as_ref()).ok()?).ok()
+                })
+            }
+            KeyKind::Ecdsa(curve) => {
+                EcdsaKeyPair::generate(curve.algorithm()).ok().map(|key| Self::Ecdsa(curve, key))
+            }
+            KeyKind::Ed25519 => Ed25519KeyPair::generate().ok().map(Self::Ed25519),
+            KeyKind::Dsa => {
+                Some(Self::Dsa(Box::new(dsa::SigningKey::generate_from_rng(&mut rand::rng()))))
+            }
+        };
+        key.ok_or("cannot make a key")
+    }
+
+    pub fn kind(&self) -> KeyKind {
+        match self {
+            Self::Rsa(keys) => KeyKind::Rsa(keys.1.n().bit_width()),
+            Self::Ecdsa(curve, _) => KeyKind::Ecdsa(*curve),
+            Self::Ed25519(_) => KeyKind::Ed25519,
+            Self::Dsa(_) => KeyKind::Dsa,
+        }
+    }
+
+    /// The public half, as SubjectPublicKeyInfo.
+    pub fn public_der(&self) -> Keyed<Vec<u8>> {
+        let bytes = |der: aws_lc_rs::encoding::PublicKeyX509Der| der.as_ref().to_vec();
+        let der = match self {
+            Self::Rsa(keys) => keys.0.public_key().as_der().ok().map(bytes),
+            Self::Ecdsa(_, key) => key.public_key().as_der().ok().map(bytes),
+            Self::Ed25519(key) => key.public_key().as_der().ok().map(bytes),
+            Self::Dsa(key) => {
+                key.verifying_key().to_public_key_der().ok().map(|der| der.into_vec())
+            }
+        };
+        der.ok_or("cannot encode the public key")
+    }
+
+    pub fn public_pem(&self) -> Keyed<String> {
+        Ok(pem::encode("PUBLIC KEY", &self.public_der()?))
+    }
+
+    pub fn private_pem(&self) -> Keyed<String> {
+        let encode = |der: &[u8]| pem::encode("PRIVATE KEY", der);
+        let text = match self {
+            Self::Rsa(keys) => keys.1.to_pkcs8_der().ok().map(|der| encode(der.as_bytes())),
+            Self::Ecdsa(_, key) => key.to_pkcs8v1().ok().map(|der| encode(der.as_ref())),
+            Self::Ed25519(key) => key.to_pkcs8v1().ok().map(|der| encode(der.as_ref())),
+            Self::Dsa(key) => key.to_pkcs8_der().ok().map(|der| encode(der.as_bytes())),
+        };
+        text.ok_or("cannot encode the private key")
+    }
+
+    /// RSA gives PKCS#1 v1.5. The others give `r` then `s`, at a fixed width. Ed25519 signs the
+    /// digest as its message.
+    pub fn sign_digest(&self, hash: Hash, digest: &[u8]) -> Keyed<Vec<u8>> {
+        match (self, hash) {
+            (Self::Rsa(keys), Hash::Sha1) => {
+                keys.1.sign(Pkcs1v15Sign::new::<Sha1>(), digest).map_err(|_| FAILED)
+            }
+            (Self::Rsa(keys), Hash::Sha256) => {
+                sign_rsa(&keys.0, &lc::RSA_PKCS1_SHA256, hash, digest)
+            }
+            (Self::Rsa(keys), Hash::Sha384) => {
+                sign_rsa(&keys.0, &lc::RSA_PKCS1_SHA384, hash, digest)
+            }
+            (Self::Rsa(keys), Hash::Sha512) => {
+                sign_rsa(&keys.0, &lc::RSA_PKCS1_SHA512, hash, digest)
+            }
+            (Self::Ecdsa(curve, key), _) => {
+                // ECDSA reads a digest as a number, cut to the curve's size, so any length can be
+                // written at the one length that the library takes.
+                let size = curve.hash().size();
+                let fitted = padded(&digest[..digest.len().min(size)], size);
+                Ok(key
+                    .sign_digest(&import(curve.hash(), &fitted)?)
+                    .map_err(|_| FAILED)?
+                    .as_ref()
+                    .to_vec())
+            }
+            (Self::Ed25519(key), _) => {
+                Ok(key.try_sign(digest).map_err(|_| FAILED)?.as_ref().to_vec())
+            }
+            (Self::Dsa(key), _) => {
+                let signature: dsa::Signature =
+                    key.sign_prehash_with_rng(&mut rand::rng(), digest).map_err(|_| FAILED)?;
+                let width = key.verifying_key().components().q().bit_width().div_ceil(8) as usize;
+                Ok([signature.r(), signature.s()]
+                    .map(|number| padded(&number.to_be_bytes_trimmed_vartime(), width))
+                    .concat())
+            }
+        }
+    }
+
+    pub fn sign(&self, hash: Hash, message: &[u8]) -> Keyed<Vec<u8>> {
+        match self {
+            Self::Ed25519(_) => self.sign_digest(hash, message),
+            _ => self.sign_digest(hash, &hash.of(message)),
+        }
+    }
+
+    /// RSA-PSS, with a salt of so many bytes.
+    pub fn sign_pss(&self, hash: Hash, digest: &[u8], salt: usize) -> Keyed<Vec<u8>> {
+        let Self::Rsa(keys) = self else { return Err(FAILED) };
+        match (hash, salt == hash.size()) {
+            (Hash::Sha256, true) => sign_rsa(&keys.0, &lc::RSA_PSS_SHA256, hash, digest),
+            (Hash::Sha384, true) => sign_rsa(&keys.0, &lc::RSA_PSS_SHA384, hash, digest),
+            (Hash::Sha512, true) => sign_rsa(&keys.0, &lc::RSA_PSS_SHA512, hash, digest),
+            (Hash::Sha256, false) => {
+                keys.1.sign(Pss::<Sha256>::new_with_salt(salt), digest).map_err(|_| FAILED)
+            }
+            (Hash::Sha1, _) => {
+                keys.1.sign(Pss::<Sha1>::new_with_salt(salt), digest).map_err(|_| FAILED)
+            }
+            _ => Err(FAILED),
+        }
+    }
+}
+
+fn sign_rsa(
+    key: &RsaKeyPair,
+    padding: &'static dyn lc::RsaEncoding,
+    hash: Hash,
+    digest: &[u8],
+) -> Keyed<Vec<u8>> {
+    let mut signature = vec![0; key.public_modulus_len()];
+    key.sign_digest(padding, &import(hash, digest)?, &mut signature)
+        .map(|()| signature)
+        .map_err(|_| FAILED)
+}
+
+fn import(hash: Hash, bytes: &[u8]) -> Keyed<Digest> {
+    let algorithm =
+        [&digest::SHA1_FOR_LEGACY_USE_ONLY, &digest::SHA256, &digest::SHA384, &digest::SHA512]
+            [hash as usize];
+    Digest::import_less_safe(bytes, algorithm).map_err(|_| FAILED)
+}
+
+/// `r` and `s` at a fixed width, as the DER sequence that X.509 and Keyczar want.
+pub fn der_signature(fixed: &[u8]) -> Vec<u8> {
+    let (r, s) = fixed.split_at(fixed.len() / 2);
+    yasna::construct_der(|writer| {
+        writer.write_sequence(|writer| {
+            [r, s].into_iter().for_each(|number| writer.next().write_bigint_bytes(number, true))
+        });
+    })
+}
+
+/// A big-endian number, at `width` bytes or more.
+pub fn padded(number: &[u8], width: usize) -> Vec<u8> {
+    [&vec![0; width.saturating_sub(number.len())], number].concat()
+}
+
+impl FromValue for PrivateKey {
+    fn from_value(value: &Value) -> Option<Self> {
+        value.check(Self::from_pem(Material::from_path_or_reference(value)?.expose()))
+    }
+}

@@ -1,0 +1,152 @@
+//! The file-exchange service, which takes files from baltrad-exchange's senders and passes them on.
+
+mod courier;
+mod inbox;
+mod peer;
+mod range;
+mod read;
+mod receive;
+
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
+
+use async_trait::async_trait;
+use futures_util::future::{join, join_all};
+use http::StatusCode;
+use serde_json::json;
+use tracing::warn;
+
+use self::courier::{Courier, Destination};
+use self::peer::{Node, Peer};
+use super::{Call, Context, Reply, Service, SourceNames};
+use crate::auth::Allow;
+use crate::refusal::{ErrorStyle, Refusal};
+use crate::settings::{List, OrOff, Size, Table, Value};
+use crate::store::{StoreError, now};
+
+const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
+/// How long files stay owed to a peer that has left the configuration, in case that was a slip.
+const ABANDON_AFTER: i64 = 7 * 86_400;
+
+/// A sender chooses a file's type, so no browser may act on it.
+const HEADERS: [(&str, &str); 2] = [
+    ("X-Content-Type-Options", "nosniff"),
+    ("Content-Security-Policy", "default-src 'none'; sandbox"),
+];
+
+static STARTED: LazyLock<Instant> = LazyLock::new(Instant::now);
+
+struct Exchange {
+    node: Arc<Node>,
+    max_file: u64,
+    max_age: Option<Duration>,
+    max_total: u64,
+    quota: u64,
+    /// Empty for any.
+    content_types: Vec<String>,
+    readers: Allow,
+    couriers: Vec<Courier>,
+}
+
+pub fn load(table: &mut Table, sources: SourceNames) -> Arc<dyn Service> {
+    LazyLock::force(&STARTED);
+    let node = Arc::new(Node::load(table));
+    let inbox = table.get("inbox").map(|folder| Courier::new("", Destination::Inbox(folder)));
+    let peer = |(name, value): (&str, Value)| {
+        Some(Courier::new(name, Destination::Peer(Peer::load(name, &value, &node)?)))
+    };
+    let peers: Vec<_> =
+        table.value("peers").iter().flat_map(Value::entries).filter_map(peer).collect();
+    let max_total = table.get("max_total").map_or(10 << 30, |Size(size)| size);
+    let content_types = table.get::<List<String>>("content_types").unwrap_or_default().0;
+    Arc::new(Exchange {
+        node,
+        max_file: table.get("max_file").map_or(32 << 20, |Size(size)| size),
+        max_age: table.get("max_age").unwrap_or(OrOff(Some(Duration::from_secs(30 * 86_400)))).0,
+        max_total,
+        quota: table.get("quota").map_or(max_total.saturating_mul(2), |Size(size)| size),
+        content_types: content_types.iter().map(|kind| kind.to_ascii_lowercase()).collect(),
+        readers: table
+            .value("readers")
+            .and_then(|value| sources.callers(&value))
+            .unwrap_or_default(),
+        couriers: inbox.into_iter().chain(peers).collect(),
+    })
+}
+
+#[async_trait]
+impl Service for Exchange {
+    async fn call(&self, call: Call<'_>) -> Result<Reply, Refusal> {
+        match call.segments()[..] {
+            ["file"] | ["file", ""] => match call.method_in("GET, HEAD, POST")? {
+                "GET" => self.list(&call).await,
+                _ => self.receive(call).await,
+            },
+            ["BaltradDex", "post_file.htm"] => {
+                call.method_in("POST")?;
+                self.receive(call).await
+            }
+            ["file", id] => self.fetch(&call, id).await,
+            ["serverinfo", topic] => self.describe(&call, topic),
+            _ => Err(Refusal::not_found("there is no such route")),
+        }
+    }
+
+    fn max_body(&self) -> u64 {
+        self.max_file
+    }
+
+    fn error_style(&self) -> ErrorStyle {
+        ErrorStyle::Problem
+    }
+
+    fn headers(&self) -> &'static [(&'static str, &'static str)] {
+        &HEADERS
+    }
+
+    async fn maintain(&self, context: &Context) {
+        let sweeping = async {
+            loop {
+                if let Err(error) = self.sweep(context).await {
+                    warn!("cannot apply the retention of files: {error}");
+                }
+                tokio::time::sleep(SWEEP_INTERVAL).await;
+            }
+        };
+        join(sweeping, join_all(self.couriers.iter().map(|courier| courier.run(context)))).await;
+    }
+}
+
+impl Exchange {
+    async fn sweep(&self, Context { records, .. }: &Context) -> Result<(), StoreError> {
+        for (peer, _) in records.backlog().await? {
+            if !self.couriers.iter().any(|courier| courier.name == peer) {
+                records.abandon_deliveries(&peer, now() - ABANDON_AFTER).await?;
+            }
+        }
+        let oldest = self.max_age.map_or(i64::MIN, |age| now() - age.as_secs() as i64);
+        records.sweep_files(oldest, self.max_total).await?;
+        records.reclaim_space().await
+    }
+
+    fn describe(&self, call: &Call, topic: &str) -> Result<Reply, Refusal> {
+        call.method_in("GET, HEAD")?;
+        call.require_identity()?;
+        let seconds = STARTED.elapsed().as_secs();
+        let answer = match (topic, &self.node.key) {
+            ("nodename", _) => json!({ "nodename": self.node.name }),
+            ("uptime", _) => {
+                json!({ "days": seconds / 86_400, "hours": seconds / 3600 % 24, "minutes": seconds / 60 % 60, "seconds": seconds % 60 })
+            }
+            ("publickey", Some(key)) => {
+                let pem = key
+                    .public_pem()
+                    .map_err(|why| Refusal::internal("the key cannot be shown", why))?;
+                return Ok(Reply::new(StatusCode::OK, "text/plain", pem));
+            }
+            ("publickey", None) => return Err(Refusal::not_found("this node has no key")),
+            _ => return Err(Refusal::not_found("there is no such route")),
+        };
+        Ok(Reply::json(StatusCode::OK, &answer))
+    }
+}

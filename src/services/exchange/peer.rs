@@ -1,0 +1,128 @@
+//! Sending a file to another node, signed afresh.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::stream::BoxStream;
+use http::{HeaderValue, Method, StatusCode};
+use jiff::Timestamp;
+
+use super::courier::Failure;
+use crate::auth::{exchange_crypto, is_media_type};
+use crate::crypto::{KeyKind, PrivateKey, pem};
+use crate::http_client::{self, HttpClient};
+use crate::pool::Pool;
+use crate::settings::{Table, Value};
+use crate::store::records::File;
+use crate::tls::Trust;
+
+/// The nodes that a file has passed, so that it never goes round in a circle.
+pub const VIA: &str = "countersign-via";
+/// A delivery may take this long, and a second more for every so many bytes.
+const PATIENCE: (u64, u64) = (60, 16 << 10);
+
+/// This node, as its peers know it.
+pub struct Node {
+    pub name: String,
+    pub key: Option<PrivateKey>,
+}
+
+pub struct Peer {
+    client: HttpClient,
+    node: Arc<Node>,
+}
+
+impl Node {
+    pub fn load(table: &mut Table) -> Self {
+        let signs = table.itself().has("peers") || table.itself().has("private_key");
+        let mut read =
+            |key, example| if signs { table.require(key, example) } else { table.value(key) };
+        let name = read("node_name", "\"north\"")
+            .and_then(|value| check_name(value.string()?, &value).map(str::to_owned));
+        let key = read("private_key", "{ file = \"north.private\" }").and_then(|value| {
+            let key: PrivateKey = value.parse()?;
+            if matches!(key.kind(), KeyKind::Dsa | KeyKind::Rsa(_)) {
+                Some(key)
+            } else {
+                value.fail("use a DSA or RSA key")
+            }
+        });
+        Self { name: name.unwrap_or_else(|| "countersign".into()), key }
+    }
+}
+
+fn check_name<'a>(name: &'a str, place: &Value) -> Option<&'a str> {
+    let is_plain = !name.is_empty()
+        && name.bytes().all(|byte| byte.is_ascii_graphic() && !b":,".contains(&byte));
+    if is_plain {
+        Some(name)
+    } else {
+        place.fail("name a node in ASCII, with no space, colon or comma")
+    }
+}
+
+impl Peer {
+    pub fn load(name: &str, value: &Value, node: &Arc<Node>) -> Option<Self> {
+        check_name(name, value)?;
+        let mut table = value.table()?;
+        let trust = table
+            .value("ca")
+            .and_then(|value| value.check(Trust::of(value.each(pem::load_certificates)?.concat())));
+        let url = table.require("url", "\"https://south.example.com\"")?.parse()?;
+        Some(Self { client: value.check(HttpClient::new(url, trust, None))?, node: node.clone() })
+    }
+
+    pub async fn deliver(
+        &self,
+        file: &File,
+        content: BoxStream<'static, io::Result<Bytes>>,
+        pool: &Pool,
+    ) -> Result<(), Failure> {
+        let mut request =
+            self.client.request(Method::POST, "/file/").map_err(Failure::Unavailable)?;
+        let via = format!("{},{}", file.via, self.node.name);
+        let content_type = if is_media_type(&file.content_type) {
+            &file.content_type
+        } else {
+            "application/octet-stream"
+        };
+        for (name, value) in [
+            ("content-type", content_type),
+            ("content-md5", &file.md5),
+            (VIA, via.trim_start_matches(',')),
+        ] {
+            request.headers_mut().insert(
+                name,
+                HeaderValue::from_str(value)
+                    .map_err(|error| Failure::Refused(error.to_string()))?,
+            );
+        }
+        let (node, mut headers) = (self.node.clone(), request.headers().clone());
+        let sign = move || {
+            let key = node.key.as_ref().ok_or("this node has no key")?;
+            exchange_crypto::sign(&node.name, key, &Method::POST, &mut headers, Timestamp::now())
+                .map(|()| headers)
+        };
+        *request.headers_mut() = pool
+            .run(sign)
+            .await
+            .unwrap_or_else(|_| Err("the gateway is busy".into()))
+            .map_err(Failure::Unavailable)?;
+        http_client::set_body(&mut request, file.size as u64, content);
+
+        let patience = Duration::from_secs(PATIENCE.0 + file.size as u64 / PATIENCE.1);
+        let answer = tokio::time::timeout(patience, self.client.send(request))
+            .await
+            .unwrap_or_else(|_| Err("it did not answer in time".into()));
+        match answer.map_err(Failure::Unavailable)?.status() {
+            status if status.is_success() || status == StatusCode::CONFLICT => Ok(()),
+            // baltrad answers 500 to a file that it cannot read, which must not hold up the others.
+            status if matches!(status.as_u16(), 400 | 406 | 413 | 415 | 500) => {
+                Err(Failure::Refused(format!("it answered {status}")))
+            }
+            status => Err(Failure::Unavailable(format!("it answered {status}"))),
+        }
+    }
+}

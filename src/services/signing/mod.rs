@@ -1,0 +1,189 @@
+//! The signing service, which speaks Autograph's API.
+
+mod batch;
+mod monitor;
+#[cfg(feature = "packages")]
+mod packages;
+mod permissions;
+mod request;
+mod response;
+mod signers;
+
+use std::collections::BTreeMap;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use http::{Method, StatusCode};
+use serde_json::json;
+use tracing::warn;
+
+use self::monitor::Monitor;
+use self::permissions::Permissions;
+use self::signers::{ArchiveLimits, Named, Operation};
+use super::{Call, Context, Reply, Service, SourceNames};
+use crate::auth::BodyLength;
+use crate::refusal::{ErrorStyle, Refusal};
+use crate::settings::{Size, Value};
+use crate::store::now;
+
+const TEXT: &str = "text/plain; charset=utf-8";
+
+const HEADERS: [(&str, &str); 4] = [
+    ("Content-Security-Policy", "default-src 'none'; object-src 'none';"),
+    ("X-Frame-Options", "SAMEORIGIN"),
+    ("X-Content-Type-Options", "nosniff"),
+    ("Strict-Transport-Security", "max-age=31536000;"),
+];
+
+struct Signing {
+    signers: BTreeMap<String, Arc<Named>>,
+    permissions: Permissions,
+    max_body: u64,
+    max_batch: usize,
+    archives: ArchiveLimits,
+    monitor: Monitor,
+}
+
+enum Endpoint<'a> {
+    Sign(Operation),
+    Monitor,
+    KeyIds(&'a str),
+    Heartbeat,
+    Version,
+    Chain(&'a str, &'a str),
+}
+
+pub fn load(value: &Value, sources: SourceNames) -> Option<Arc<dyn Service>> {
+    let mut table = value.table()?;
+    let signers =
+        table.require("signers", "{ appkey1 = { type = \"contentsignature\", private_key = … } }");
+    let signers: BTreeMap<_, _> = signers
+        .iter()
+        .flat_map(Value::entries)
+        .map(|(id, value)| (id, Named::load(id, &value)))
+        .collect();
+    let permissions = table.require("permissions", "{ \"release:alice\" = [\"appkey1\"] }");
+    let permissions =
+        permissions.map(|value| Permissions::load(&value, sources, |id| signers.contains_key(id)));
+    Some(Arc::new(Signing {
+        max_body: table.get("max_body").map_or(256 << 20, |Size(size)| size),
+        max_batch: table.get("max_batch").map_or(256, NonZeroUsize::get),
+        archives: ArchiveLimits {
+            entries: table.get("max_entries").map_or(50_000, NonZeroUsize::get),
+            unpacked: table.get("max_unpacked").map_or(1 << 30, |Size(size)| size),
+        },
+        monitor: Monitor::new(table.timeout("monitor_interval", Duration::from_secs(300))),
+        permissions: permissions?,
+        signers: signers
+            .into_iter()
+            .map(|(id, signer)| Some((id.to_owned(), Arc::new(signer?))))
+            .collect::<Option<_>>()?,
+    }))
+}
+
+impl<'a> Endpoint<'a> {
+    fn at(path: &'a str) -> Option<Self> {
+        Some(match path.split('/').collect::<Vec<_>>()[1..] {
+            ["sign", name] => {
+                Self::Sign(Operation::ALL.into_iter().find(|operation| operation.name() == name)?)
+            }
+            ["__monitor__"] => Self::Monitor,
+            ["auths", id, "keyids"] if signers::is_id(id, 255) => Self::KeyIds(id),
+            ["__heartbeat__" | "__lbheartbeat__"] => Self::Heartbeat,
+            ["__version__"] => Self::Version,
+            ["x5u", signer, name] => Self::Chain(signer, name),
+            _ => return None,
+        })
+    }
+
+    fn methods(&self) -> &'static str {
+        match self {
+            Self::Sign(_) => "POST",
+            Self::Monitor | Self::KeyIds(_) => "GET",
+            Self::Heartbeat | Self::Version | Self::Chain(..) => "GET, HEAD",
+        }
+    }
+}
+
+#[async_trait]
+impl Service for Signing {
+    async fn call(&self, call: Call<'_>) -> Result<Reply, Refusal> {
+        let endpoint =
+            Endpoint::at(call.path).ok_or_else(|| Refusal::not_found("404 page not found"))?;
+        call.method_in(endpoint.methods())?;
+        match endpoint {
+            Endpoint::Sign(operation) => self.sign(operation, call).await,
+            Endpoint::Monitor => self.monitor.answer(self, &call).await,
+            Endpoint::KeyIds(id) => self.key_ids(id, call).await,
+            Endpoint::Heartbeat => Ok(Reply::new(StatusCode::OK, TEXT, "ohai".to_owned())),
+            Endpoint::Version => {
+                let commit = option_env!("COUNTERSIGN_COMMIT").unwrap_or("unknown");
+                let version = json!({ "source": "countersign", "version": env!("CARGO_PKG_VERSION"), "commit": commit, "build": "cargo" });
+                Ok(Reply::json(StatusCode::OK, &version))
+            }
+            Endpoint::Chain(id, name) => {
+                let chain = match self.signers.get(id) {
+                    Some(named) => named.signer.chain(name, call.context).await?,
+                    None => None,
+                };
+                Ok(Reply::new(
+                    StatusCode::OK,
+                    TEXT,
+                    chain.ok_or_else(|| Refusal::not_found("no such chain"))?,
+                ))
+            }
+        }
+    }
+
+    /// All but the three that name a caller. Those check for one again themselves.
+    fn is_public(&self, method: &Method, path: &str) -> bool {
+        let private = Endpoint::at(path).filter(|endpoint| {
+            matches!(endpoint, Endpoint::Sign(_) | Endpoint::Monitor | Endpoint::KeyIds(_))
+        });
+        private.is_none_or(|endpoint| endpoint.methods() != method)
+    }
+
+    fn max_body(&self) -> u64 {
+        self.max_body
+    }
+
+    fn error_style(&self) -> ErrorStyle {
+        ErrorStyle::Autograph
+    }
+
+    fn headers(&self) -> &'static [(&'static str, &'static str)] {
+        &HEADERS
+    }
+
+    fn needs_records(&self) -> bool {
+        self.signers.values().any(|named| named.signer.needs_records())
+    }
+
+    async fn maintain(&self, context: &Context) {
+        while self.needs_records() {
+            if let Err(error) = context.records.sweep_values(now()).await {
+                warn!("cannot sweep expired chains: {error}");
+            }
+            tokio::time::sleep(Duration::from_secs(3600)).await;
+        }
+    }
+}
+
+impl Signing {
+    async fn key_ids(&self, id: &str, call: Call<'_>) -> Result<Reply, Refusal> {
+        let caller = call.require_identity()?;
+        if call.length != BodyLength::Empty
+            && !call.body.hold(0).await.is_ok_and(|body| body.is_empty())
+        {
+            return Err(Refusal::bad_input("this route takes no body"));
+        }
+        if caller.subject.as_str() != id {
+            return Err(Refusal::forbidden("only your own key ids may be listed"));
+        }
+        let mut ids = self.permissions.of(caller).to_vec();
+        ids.sort();
+        Ok(Reply::json(StatusCode::OK, &json!(ids)))
+    }
+}

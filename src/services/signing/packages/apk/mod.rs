@@ -1,0 +1,89 @@
+//! `apk2`: Android packages, in signature schemes v1, v2 and optionally v3.
+
+mod block;
+
+use rustls::pki_types::CertificateDer;
+
+use super::archive::{Archive, Stored};
+use super::manifest::{Manifest, encoded, is_signature_file};
+use super::pkcs7::Pkcs7;
+use crate::crypto::{Hash, KeyKind, PrivateKey, check_holder};
+use crate::refusal::Refusal;
+use crate::services::signing::signers::{
+    Item, Job, Operation, Output, Signed, Signer, failed, read_certificate, read_key,
+};
+use crate::settings::Table;
+
+/// An application with no code, which `aapt package` made from `AndroidManifest.xml` beside it.
+const MONITOR: &[u8] = include_bytes!("monitor.apk");
+
+struct Apk {
+    key: PrivateKey,
+    certificate: CertificateDer<'static>,
+    v3: bool,
+}
+
+pub fn load(_id: &str, table: &mut Table) -> Option<Box<dyn Signer>> {
+    let v3 =
+        table.value("mode").and_then(|value| value.choice(&[("", false), ("v3enabled", true)]))
+            == Some(true);
+    let (key, certificate) =
+        (read_key(table, "private_key"), read_certificate(table, "certificate"));
+    let ((key, _), certificate) = (key?, certificate?);
+    table.itself().check(check_holder(&certificate, &key))?;
+    Some(Box::new(Apk { key, certificate, v3 }))
+}
+
+impl Signer for Apk {
+    fn operations(&self) -> &'static [Operation] {
+        &[Operation::File]
+    }
+
+    fn sign(&self, item: &Item, job: &Job) -> Result<Signed, Refusal> {
+        // Before Android 4.3 scheme v1 had only SHA-1, and no ECDSA.
+        let (hash, label, ending) = if self.is_rsa() {
+            (Hash::Sha1, "SHA1-Digest", "RSA")
+        } else {
+            (Hash::Sha256, "SHA-256-Digest", "EC")
+        };
+        let archive = Archive::read(&item.input, job, &[hash], |name| !is_signature_file(name))?;
+        if !archive.entries.iter().any(|entry| entry.name == "AndroidManifest.xml") {
+            return Err(Refusal::bad_input("the archive has no AndroidManifest.xml"));
+        }
+        let (mut manifest, mut sections) = (Manifest::new("\r\n"), Manifest::new("\r\n"));
+        manifest.section(&[("Manifest-Version", "1.0")]);
+        for entry in &archive.entries {
+            let section =
+                manifest.section(&[("Name", &entry.name), (label, &encoded(&entry.digests[0]))]);
+            sections.section(&[("Name", &entry.name), (label, &encoded(&hash.of(section)))]);
+        }
+        let mut signed = Manifest::new("\r\n");
+        signed.section(&[
+            ("Signature-Version", "1.0"),
+            (&format!("{label}-Manifest"), &encoded(&hash.of(&manifest.text))),
+            // So that stripping the newer signatures is noticed.
+            ("X-Android-APK-Signed", if self.v3 { "2, 3" } else { "2" }),
+        ]);
+        signed.text.extend(sections.text);
+        let signature =
+            Pkcs7 { key: &self.key, certificates: &[&self.certificate], hash, attributes: false }
+                .sign(&hash.of(&signed.text));
+        let added = [
+            ("META-INF/CERT.SF".to_owned(), signed.text),
+            (format!("META-INF/CERT.{ending}"), signature.map_err(failed)?),
+            ("META-INF/MANIFEST.MF".to_owned(), manifest.text),
+        ];
+        let package = self.add_signing_block(&archive.rewrite(Stored::Align, &added, job)?, job)?;
+        Ok(Signed::new(if self.v3 { "v3enabled" } else { "" }, "", Output::File(package)))
+    }
+
+    fn monitor(&self, job: &Job) -> Result<Signed, Refusal> {
+        self.sign(&Item::of(job.spool_of(MONITOR)?), job)
+    }
+}
+
+impl Apk {
+    fn is_rsa(&self) -> bool {
+        matches!(self.key.kind(), KeyKind::Rsa(_))
+    }
+}

@@ -1,0 +1,114 @@
+//! `gpg2`: OpenPGP signatures (RFC 4880), detached or in Debian's control files.
+
+mod debsign;
+mod keyring;
+mod packet;
+mod secret;
+
+use std::io::{self, Read};
+
+use self::keyring::SigningKey;
+use crate::crypto::{Curve, Hash, KeyKind};
+use crate::refusal::Refusal;
+use crate::services::signing::signers::{
+    Item, Job, MONITORING, Operation, Output, Signed, Signer, failed,
+};
+use crate::settings::{Material, Table};
+use crate::store::now;
+
+const BINARY_DOCUMENT: u8 = 0;
+const TEXT_DOCUMENT: u8 = 1;
+
+struct OpenPgp {
+    key: SigningKey,
+    public_key: String,
+    debsign: bool,
+}
+
+pub fn load(_id: &str, table: &mut Table) -> Option<Box<dyn Signer>> {
+    let debsign =
+        table.value("mode").and_then(|value| value.choice(&[("gpg2", false), ("debsign", true)]))
+            == Some(true);
+    let (keyid, passphrase) = (table.get::<String>("keyid"), table.get::<Material>("passphrase"));
+    let value = table.require("private_key", "{ file = \"key.asc\" }")?;
+    let bytes = value.check(packet::dearmor(Material::from_path_or_reference(&value)?.expose()))?;
+    let (key, public_key) = value.check(keyring::read(
+        &bytes,
+        keyid.as_deref(),
+        passphrase.as_ref().map(Material::expose),
+    ))?;
+    if key.has_expired(now() + 30 * 86_400) {
+        value.warn("the key has expired, or will within 30 days");
+    }
+    Some(Box::new(OpenPgp { key, public_key, debsign }))
+}
+
+impl Signer for OpenPgp {
+    fn operations(&self) -> &'static [Operation] {
+        if self.debsign { &[Operation::Data, Operation::Files] } else { &[Operation::Data] }
+    }
+
+    fn sign(&self, item: &Item, job: &Job) -> Result<Signed, Refusal> {
+        let is_monitoring =
+            || item.input.reader().bytes().map_while(Result::ok).eq(MONITORING.iter().copied());
+        let output = match job.operation {
+            Operation::Files => {
+                Output::Files(debsign::sign_all(&item.files, job, |text| self.clearsign(text))?)
+            }
+            _ if self.debsign && !is_monitoring() => {
+                return Err(Refusal::bad_input("a debsign signer signs files, on /sign/files"));
+            }
+            _ => Output::Signature(self.signature(BINARY_DOCUMENT, item.input.reader())?),
+        };
+        Ok(Signed::new(if self.debsign { "debsign" } else { "gpg2" }, &self.public_key, output))
+    }
+}
+
+impl OpenPgp {
+    /// With its number and name in OpenPGP.
+    fn hash(&self) -> (Hash, u8, &'static str) {
+        match self.key.private.kind() {
+            KeyKind::Ecdsa(Curve::P256) | KeyKind::Dsa => (Hash::Sha256, 8, "SHA256"),
+            KeyKind::Ecdsa(Curve::P384) => (Hash::Sha384, 9, "SHA384"),
+            _ => (Hash::Sha512, 10, "SHA512"),
+        }
+    }
+
+    /// An armored version 4 signature.
+    fn signature(&self, kind: u8, document: impl Read) -> Result<String, Refusal> {
+        let (SigningKey { private, algorithm, fingerprint, .. }, (hash, hash_number, _)) =
+            (&self.key, self.hash());
+        if self.key.has_expired(now()) {
+            return Err(failed("the OpenPGP key has expired"));
+        }
+        // Each subpacket is its length, its type and its content.
+        let covered =
+            [&[5, 2][..], &(now() as u32).to_be_bytes(), &[22, 33, 4], fingerprint].concat();
+        let mut body =
+            [&[4, kind, *algorithm, hash_number, 0, covered.len() as u8][..], &covered].concat();
+        let trailer = [&body[..], &[4, 0xFF], &(body.len() as u32).to_be_bytes()].concat();
+        let digest =
+            hash.of_stream(document.chain(io::Cursor::new(trailer))).map_err(Refusal::spool)?;
+        body.extend([&[0, 10, 9, 16][..], &fingerprint[12..], &digest[..2]].concat());
+
+        let signature = private.sign_digest(hash, &digest).map_err(failed)?;
+        let numbers = if matches!(private.kind(), KeyKind::Rsa(_)) { 1 } else { 2 };
+        body.extend(signature.chunks(signature.len() / numbers).flat_map(packet::mpi));
+        Ok(packet::armor("PGP SIGNATURE", &packet::encode(packet::SIGNATURE, &body)))
+    }
+
+    /// The cleartext framework of section 7. It ends the text with an empty line, as `debsign` does.
+    fn clearsign(&self, text: &str) -> Result<String, Refusal> {
+        let lines: Vec<&str> = text
+            .trim_ascii_end()
+            .lines()
+            .map(|line| line.trim_end_matches([' ', '\t', '\r']))
+            .chain([""])
+            .collect();
+        let mut signed = format!("-----BEGIN PGP SIGNED MESSAGE-----\nHash: {}\n\n", self.hash().2);
+        for line in &lines {
+            signed.extend([if line.starts_with('-') { "- " } else { "" }, line, "\n"]);
+        }
+        Ok(signed + &self.signature(TEXT_DOCUMENT, lines.join("\r\n").as_bytes())?)
+    }
+}

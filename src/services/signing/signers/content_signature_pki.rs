@@ -1,0 +1,171 @@
+//! `contentsignaturepki`: content signatures by a short-lived leaf of the operator's CA.
+//!
+//! A leaf's key lives only in memory. Its chain is stored, so any gateway can serve it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
+use async_trait::async_trait;
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use jiff::Timestamp;
+use rcgen::DnType;
+use rustls::pki_types::CertificateDer;
+use tokio::sync::Mutex;
+
+use super::content_signature::ContentSignature;
+use super::{
+    Chain, Item, Job, Operation, Signed, Signer, check_current, failed, is_id, read_certificate,
+    read_issuer,
+};
+use crate::crypto::{
+    Curve, Issuer, KeyKind, PrivateKey, certificate_terms, parse_certificate, pem,
+};
+use crate::refusal::Refusal;
+use crate::services::Context;
+use crate::settings::Table;
+use crate::store::now;
+
+/// How long a chain is still served after its leaf has expired.
+const GRACE: i64 = 30 * 86_400;
+
+struct ContentSignaturePki {
+    terms: Arc<Terms>,
+    /// With the time to renew it.
+    leaf: ArcSwapOption<(ContentSignature, i64)>,
+    renewing: Mutex<()>,
+}
+
+struct Terms {
+    id: String,
+    host: String,
+    issuer: Issuer,
+    root: CertificateDer<'static>,
+    curve: Curve,
+    x5u: Option<String>,
+    validity: i64,
+    tolerance: i64,
+}
+
+pub fn load(id: &str, table: &mut Table) -> Option<Box<dyn Signer>> {
+    let validity = table.timeout("validity", Duration::from_secs(720 * 3600)).as_secs() as i64;
+    let tolerance =
+        table.get("clock_skew_tolerance").unwrap_or(Duration::from_secs(600)).as_secs() as i64;
+    let (x5u, subdomain) =
+        (table.get("x5u"), table.get("subdomain").unwrap_or_else(|| id.to_owned()));
+    let (root, issuer) = (
+        read_certificate(table, "root_certificate"),
+        read_issuer(table, "issuer_key", "issuer_certificate"),
+    );
+    let (root, issuer, place) = (root?, issuer?, table.itself());
+    let KeyKind::Ecdsa(curve @ (Curve::P256 | Curve::P384)) = issuer.kind else {
+        return place.fail("needs a P-256 or P-384 `issuer_key`");
+    };
+    if place.check(parse_certificate(&root))?.subject()
+        != place.check(parse_certificate(&issuer.certificate))?.issuer()
+    {
+        return place.fail("`root_certificate` is not the one that issued `issuer_certificate`");
+    }
+    if !subdomain.split('.').all(|label| is_id(label, 64)) {
+        return place.fail("write `subdomain` with letters, digits, - and _");
+    }
+    let host = format!("{subdomain}.content-signature.mozilla.org");
+    let terms = Terms { id: id.to_owned(), host, issuer, root, curve, x5u, validity, tolerance };
+    Some(Box::new(ContentSignaturePki {
+        terms: Arc::new(terms),
+        leaf: ArcSwapOption::empty(),
+        renewing: Mutex::new(()),
+    }))
+}
+
+impl Terms {
+    /// A new signer, and the name and text of its chain.
+    fn issue(&self, not_after: i64) -> Result<(ContentSignature, String, String), String> {
+        let name = [
+            (DnType::CountryName, "US"),
+            (DnType::StateOrProvinceName, "California"),
+            (DnType::LocalityName, "Mountain View"),
+            (DnType::OrganizationName, "Mozilla Corporation"),
+            (DnType::OrganizationalUnitName, "Cloud Services"),
+            (DnType::CommonName, &self.host),
+        ];
+        let key = PrivateKey::generate(KeyKind::Ecdsa(self.curve))?;
+        let leaf = self.issuer.issue_for_code(
+            certificate_terms(&name, now() - self.tolerance, not_after)?,
+            &self.host,
+            &key,
+        )?;
+        let end = Timestamp::from_second(not_after).map_err(|error| error.to_string())?;
+        let name = format!("{}-{}.chain", self.host, end.strftime("%Y-%m-%d-%H-%M-%S"));
+        let chain = match &self.x5u {
+            Some(base) => Chain::At(format!("{}/{name}", base.trim_end_matches('/'))),
+            None => Chain::Served(name.clone()),
+        };
+        let public_key = STANDARD.encode(key.public_der()?);
+        let signer = ContentSignature {
+            key,
+            curve: self.curve,
+            public_key,
+            chain: Some(chain),
+            served: None,
+        };
+        Ok((
+            signer,
+            name,
+            pem::encode_chain(&[leaf, self.issuer.certificate.clone(), self.root.clone()]),
+        ))
+    }
+
+    fn stored_as(&self, name: &str) -> String {
+        format!("x5u/{}/{name}", self.id)
+    }
+}
+
+#[async_trait]
+impl Signer for ContentSignaturePki {
+    fn operations(&self) -> &'static [Operation] {
+        &[Operation::Data, Operation::Hash]
+    }
+
+    fn sign(&self, item: &Item, job: &Job) -> Result<Signed, Refusal> {
+        self.leaf.load_full().ok_or_else(|| failed("there is no leaf yet"))?.0.sign(item, job)
+    }
+
+    /// Renews the leaf halfway through its life, so every signature stays good for the other half.
+    async fn prepare(&self, context: &Context) -> Result<(), Refusal> {
+        let (_one_at_a_time, terms) = (self.renewing.lock().await, &self.terms);
+        check_current(&terms.issuer)?;
+        if self.leaf.load().as_ref().is_some_and(|leaf| now() < leaf.1) {
+            return Ok(());
+        }
+        // The name tells only the second of expiry, which another gateway may have taken.
+        let usual_end = now() + terms.validity + terms.tolerance;
+        for not_after in usual_end..usual_end + 1000 {
+            let own = terms.clone();
+            let (signer, name, chain) =
+                context.pool.run(move || own.issue(not_after)).await?.map_err(failed)?;
+            if context
+                .records
+                .offer_value(&terms.stored_as(&name), chain.as_bytes(), Some(not_after + GRACE))
+                .await?
+            {
+                self.leaf.store(Some(Arc::new((signer, now() + terms.validity / 2))));
+                return Ok(());
+            }
+        }
+        Err(failed("every name for a new chain is taken"))
+    }
+
+    fn needs_records(&self) -> bool {
+        true
+    }
+
+    async fn chain(&self, name: &str, context: &Context) -> Result<Option<String>, Refusal> {
+        Ok(context
+            .records
+            .value(&self.terms.stored_as(name))
+            .await?
+            .and_then(|bytes| String::from_utf8(bytes).ok()))
+    }
+}

@@ -1,0 +1,142 @@
+//! Exchanged files.
+
+use sqlx::any::AnyRow;
+use sqlx::{FromRow, Row};
+
+use super::{Records, Stored};
+use crate::store::Spool;
+
+const USAGE: &str = "file_bytes";
+
+#[derive(Clone)]
+pub struct File {
+    pub id: String,
+    /// Grows in the order in which files became visible, so a listing by it misses none.
+    pub sequence: i64,
+    pub source: String,
+    pub subject: String,
+    pub sha256: String,
+    pub md5: String,
+    pub size: i64,
+    pub content_type: String,
+    pub received_at: i64,
+    /// The nodes that relayed it here, joined by commas.
+    pub via: String,
+}
+
+pub struct FileFilter<'a> {
+    pub after: i64,
+    pub source: Option<&'a str>,
+    pub subject: Option<&'a str>,
+    pub received: std::ops::Range<i64>,
+    pub limit: i64,
+}
+
+impl FromRow<'_, AnyRow> for File {
+    fn from_row(row: &AnyRow) -> sqlx::Result<Self> {
+        Ok(Self {
+            id: row.try_get("id")?,
+            sequence: row.try_get("sequence")?,
+            source: row.try_get("source")?,
+            subject: row.try_get("subject")?,
+            sha256: row.try_get("sha256")?,
+            md5: row.try_get("md5")?,
+            size: row.try_get("size")?,
+            content_type: row.try_get("content_type")?,
+            received_at: row.try_get("received_at")?,
+            via: row.try_get("via")?,
+        })
+    }
+}
+
+impl Records {
+    /// Stores the file with what it owes: each a peer, and when to try it first. Answers `false`
+    /// if its sender has sent that content before.
+    pub async fn add_file(
+        &self,
+        file: &File,
+        content: &Spool,
+        owed: &[(&str, i64)],
+        quota: u64,
+    ) -> Stored<bool> {
+        let mut session = self.write().await?;
+        let insert = "INSERT INTO files (id, source, subject, sha256, md5, size, content_type, received_at, via) \
+            VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) ON CONFLICT (source, subject, sha256) DO NOTHING";
+        let File { id, source, subject, sha256, md5, size, content_type, received_at, via, .. } =
+            file;
+        if !session
+            .execute(sql!(
+                insert,
+                id,
+                source,
+                subject,
+                sha256,
+                md5,
+                size,
+                content_type,
+                received_at,
+                via
+            ))
+            .await?
+        {
+            return Ok(false);
+        }
+        for &(peer, due_at) in owed {
+            session
+                .execute(sql!(
+                    "INSERT INTO outbox (file, peer, attempts, due_at) VALUES ($1, $2, 0, $3)",
+                    id,
+                    peer,
+                    due_at
+                ))
+                .await?;
+        }
+        session.put_within(id, content, USAGE, quota).await?;
+        // The counter stays locked until the commit, so numbers are taken in commit order.
+        let sequence = session.add("file_sequence", 1).await?;
+        session.execute(sql!("UPDATE files SET sequence = $2 WHERE id = $1", id, sequence)).await?;
+        session.commit().await.map(|()| true)
+    }
+
+    pub async fn file(&self, id: &str) -> Stored<Option<File>> {
+        self.read().await?.one(sql!("SELECT * FROM files WHERE id = $1", id)).await
+    }
+
+    /// Also answers the cursor from which to go on.
+    pub async fn files(&self, filter: &FileFilter<'_>) -> Stored<(Vec<File>, i64)> {
+        let mut session = self.read().await?;
+        let newest = session.counter("file_sequence").await?;
+        let text = "SELECT * FROM files WHERE sequence > $1 AND sequence <= $2 AND received_at >= $3 AND received_at < $4 \
+            AND ($5 IS NULL OR source = $5) AND ($6 IS NULL OR subject = $6) ORDER BY sequence LIMIT $7";
+        let FileFilter { after, source, subject, received, limit } = filter;
+        let files: Vec<File> = session
+            .all(sql!(text, after, newest, received.start, received.end, source, subject, limit))
+            .await?;
+        let cursor = files.get(*limit as usize - 1).map_or(newest, |last| last.sequence);
+        Ok((files, cursor))
+    }
+
+    /// Deletes what came before `oldest`, and then the oldest of the rest while all take more than
+    /// `most`. A file that is still owed to somebody stays.
+    pub async fn sweep_files(&self, oldest: i64, most: u64) -> Stored {
+        let next = "SELECT id, received_at FROM files WHERE NOT EXISTS (SELECT 1 FROM outbox WHERE file = id) ORDER BY sequence LIMIT 1";
+        loop {
+            let mut session = self.read().await?;
+            let (candidate, used) =
+                (session.one::<(String, i64)>(sql!(next)).await?, session.counter(USAGE).await?);
+            drop(session);
+            let Some((id, _)) =
+                candidate.filter(|(_, received_at)| *received_at < oldest || used as u64 > most)
+            else {
+                return Ok(());
+            };
+            let mut session = self.write().await?;
+            if let Some((size,)) =
+                session.one(sql!("DELETE FROM files WHERE id = $1 RETURNING size", &id)).await?
+            {
+                session.delete_content(&id, size, USAGE).await?;
+            }
+            session.commit().await?;
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! Deliveries that are still owed. Whoever takes one moves its time ahead, as a lease.
+
+use super::{Records, Stored};
+
+pub struct Delivery {
+    pub file: String,
+    pub peer: String,
+    pub attempts: i64,
+}
+
+impl Records {
+    /// The peer's next due delivery, which nobody else can take before `leased_until`.
+    pub async fn take_delivery(
+        &self,
+        peer: &str,
+        now: i64,
+        leased_until: i64,
+    ) -> Stored<Option<Delivery>> {
+        let next = "SELECT file, attempts FROM outbox WHERE peer = $1 AND due_at <= $2 ORDER BY due_at LIMIT 1";
+        let take = "UPDATE outbox SET due_at = $4 WHERE file = $1 AND peer = $2 AND due_at <= $3";
+        loop {
+            let due = self.read().await?.one::<(String, i64)>(sql!(next, peer, now)).await?;
+            let Some((file, attempts)) = due else { return Ok(None) };
+            if self.change(sql!(take, &file, peer, now, leased_until)).await? {
+                return Ok(Some(Delivery { file, peer: peer.to_owned(), attempts }));
+            }
+        }
+    }
+
+    pub async fn postpone_delivery(
+        &self,
+        Delivery { file, peer, attempts }: &Delivery,
+        until: i64,
+    ) -> Stored {
+        self.change(sql!(
+            "UPDATE outbox SET due_at = $3, attempts = $4 WHERE file = $1 AND peer = $2",
+            file,
+            peer,
+            until,
+            attempts
+        ))
+        .await
+        .map(drop)
+    }
+
+    pub async fn finish_delivery(&self, Delivery { file, peer, .. }: &Delivery) -> Stored {
+        self.change(sql!("DELETE FROM outbox WHERE file = $1 AND peer = $2", file, peer))
+            .await
+            .map(drop)
+    }
+
+    /// Each peer that is owed something, with how many files.
+    pub async fn backlog(&self) -> Stored<Vec<(String, i64)>> {
+        self.read().await?.all(sql!("SELECT peer, COUNT(*) FROM outbox GROUP BY peer")).await
+    }
+
+    pub async fn abandon_deliveries(&self, peer: &str, due_before: i64) -> Stored {
+        self.change(sql!("DELETE FROM outbox WHERE peer = $1 AND due_at < $2", peer, due_before))
+            .await
+            .map(drop)
+    }
+}
