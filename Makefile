@@ -14,7 +14,7 @@ run: cmake ## Start a gateway on loopback, and print requests to try
 	target/debug/examples/demo target/debug/countersign .run
 
 build: cmake ## Build target/release/countersign
-	cargo build --release
+	COUNTERSIGN_COMMIT=$$(git rev-parse HEAD 2>/dev/null || echo unknown) cargo build --release
 
 test: lint ## Lint, then run every test
 	cargo test --locked
@@ -23,6 +23,7 @@ test: lint ## Lint, then run every test
 lint: tools
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- --deny warnings
+	cargo clippy --locked --no-default-features -- --deny warnings
 	ruff format --check
 	ruff check
 	mypy

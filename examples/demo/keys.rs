@@ -25,6 +25,9 @@ pub fn create_missing(folder: &Path) -> Outcome {
             save(name, hex::encode(rand::random::<[u8; 32]>()))?;
         }
     }
+    if !folder.join("appkey1.key").exists() {
+        save("appkey1.key", KeyPair::generate()?.serialize_pem())?;
+    }
     if !folder.join("ca.pem").exists() {
         let mut authority = named("Countersign demo CA")?;
         authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);

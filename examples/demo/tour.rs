@@ -52,6 +52,10 @@ A paste, encrypted here and burnt when read
   {binary} paste get "$(echo hello | {binary} paste create -e -b -s http://{http}/paste)"
 The paste service's certificate authority
   {binary} pki status -s http://{http}/paste
+A content signature
+  curl -H "Authorization: Bearer $(cat {folder}/deploy.token)" --json '[{{"input": "c2lnbiB0aGVzZSBieXRlcw=="}}]' http://{http}/signing/sign/data
+A file for the exchange, which appears in {folder}/inbox
+  date | curl -i -H "Authorization: Bearer $(cat {folder}/deploy.token)" --data-binary @- http://{http}/exchange/file/
 
 Change a character in any credential, and the answer says why it was refused.
 The access log follows. Ctrl-C stops the gateway."#

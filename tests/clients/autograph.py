@@ -9,7 +9,7 @@ from harness import run
 from requests_hawk import HawkAuth
 
 KEY = "a-shared-secret-for-tests"
-CA = "-addext keyUsage=keyCertSign,cRLSign -addext extendedKeyUsage=codeSigning"
+CA = "-addext keyUsage=keyCertSign,cRLSign,digitalSignature -addext extendedKeyUsage=codeSigning"
 
 
 def b64(data):
@@ -24,7 +24,9 @@ def make_key(folder, name):
     """`rsa` in PKCS#1, or a curve such as `P-384` in SEC1; with a CA certificate for it."""
     make = "genrsa -traditional 2048" if name == "rsa" else f"ecparam -genkey -name {name}"
     (folder / f"{name}.key").write_bytes(openssl(folder, make).stdout)
-    openssl(folder, f"req -x509 -key {name}.key -days 90 -subj /O=Test/CN={name} {CA} -out {name}.pem")
+    openssl(
+        folder, f"req -x509 -key {name}.key -days 90 -subj /O=Test/CN={name} {CA} -out {name}.pem"
+    )
     openssl(folder, f"pkey -in {name}.key -pubout -out {name}.pub")
 
 

@@ -15,7 +15,12 @@ from Crypto.PublicKey import RSA
 from Crypto.Signature import pkcs1_15
 from harness import eventually, free_port
 
-KEYS = {"radar": dsa_key((2048, 224)), "a": dsa_key((2048, 224)), "b": RSA.generate(2048), "c": dsa_key((1024, 160))}
+KEYS = {
+    "radar": dsa_key((2048, 224)),
+    "a": dsa_key((2048, 224)),
+    "b": RSA.generate(2048),
+    "c": dsa_key((1024, 160)),
+}
 READER = {"Authorization": "Bearer a-token-for-tests"}
 
 
@@ -29,8 +34,12 @@ def volume(number):
 
 
 def node_config(name, peers, extra=""):
-    public = ", ".join(f"{node} = '''{key.public_key().export_key().decode()}'''" for node, key in KEYS.items())
-    urls = "".join(f"peers.{peer}.url = 'http://127.0.0.1:{port}'\n" for peer, port in peers.items())
+    public = ", ".join(
+        f"{node} = '''{key.public_key().export_key().decode()}'''" for node, key in KEYS.items()
+    )
+    urls = "".join(
+        f"peers.{peer}.url = 'http://127.0.0.1:{port}'\n" for peer, port in peers.items()
+    )
     return f"""
         [auth.nodes]
         scheme = "exchange-crypto"
@@ -52,7 +61,9 @@ def node_config(name, peers, extra=""):
 
 
 def send(gateway, content):
-    return requests.post(f"{gateway.url}/file/", data=content, headers=crypto_headers(KEYS["radar"], "radar"))
+    return requests.post(
+        f"{gateway.url}/file/", data=content, headers=crypto_headers(KEYS["radar"], "radar")
+    )
 
 
 def listing(gateway):
@@ -60,16 +71,25 @@ def listing(gateway):
 
 
 def contents(gateway):
-    return [requests.get(gateway.url + file["url"], headers=READER).content for file in listing(gateway)]
+    return [
+        requests.get(gateway.url + file["url"], headers=READER).content for file in listing(gateway)
+    ]
 
 
 @pytest.mark.parametrize("links", ["ab ba", "ab bc ca"])
 def test_a_file_reaches_every_node_once(start, tmp_path, links):
     ports = {link[0]: free_port() for link in links.split()}
-    nodes = [start(node_config(name, {peer: ports[peer]}), tmp_path / name, port=ports[name]) for name, peer in links.split()]
+    nodes = [
+        start(node_config(name, {peer: ports[peer]}), tmp_path / name, port=ports[name])
+        for name, peer in links.split()
+    ]
     first, second = volume(1), volume(2)
     response = send(nodes[0], first)
-    assert (response.status_code, response.content, send(nodes[0], first).status_code) == (200, b"", 409)
+    assert (response.status_code, response.content, send(nodes[0], first).status_code) == (
+        200,
+        b"",
+        409,
+    )
     own = crypto_headers(KEYS["radar"], "radar", "GET")
     assert requests.get(nodes[0].url + response.headers["Location"], headers=own).content == first
 
@@ -77,7 +97,9 @@ def test_a_file_reaches_every_node_once(start, tmp_path, links):
     eventually(lambda: listing(nodes[-1]), "the relay")
     send(nodes[-1], second)
     for node in nodes:
-        eventually(lambda node=node: len(list((node.folder / "inbox").glob("*.h5"))) >= 2, "the inbox")
+        eventually(
+            lambda node=node: len(list((node.folder / "inbox").glob("*.h5"))) >= 2, "the inbox"
+        )
         assert contents(node) == [first, second]
     assert listing(nodes[1])[0]["sender"] == "nodes:a"
     with h5py.File(min((nodes[1].folder / "inbox").glob("*.h5"))) as file:
@@ -88,13 +110,20 @@ def test_a_relayed_request_verifies_as_baltrad_would(start, upstream):
     gateway = start(node_config("b", {"peer": upstream.server_port}))
     send(gateway, b"opaque")
     path, headers, body = eventually(lambda: upstream.seen, "the relay")[0]
-    text = "\n".join(["POST", *(headers[name] for name in ["Content-MD5", "Content-Type", "Date", "Message-Id"])])
+    text = "\n".join(
+        ["POST", *(headers[name] for name in ["Content-MD5", "Content-Type", "Date", "Message-Id"])]
+    )
     provider, signature = headers["Authorization"].split(":")
     assert (path, body, provider) == ("/file/", b"opaque", "exchange-crypto b")
 
-    about = {topic: requests.get(f"{gateway.url}/serverinfo/{topic}", headers=READER) for topic in ["nodename", "uptime", "publickey"]}
+    about = {
+        topic: requests.get(f"{gateway.url}/serverinfo/{topic}", headers=READER)
+        for topic in ["nodename", "uptime", "publickey"]
+    }
     assert about["nodename"].json() == {"nodename": "b"} and about["uptime"].json()["days"] == 0
-    pkcs1_15.new(RSA.import_key(about["publickey"].text)).verify(SHA256.new(text.encode()), base64.urlsafe_b64decode(signature))
+    pkcs1_15.new(RSA.import_key(about["publickey"].text)).verify(
+        SHA256.new(text.encode()), base64.urlsafe_b64decode(signature)
+    )
 
 
 def test_a_dex_sender_posts_and_a_401_lists_both_providers(start, tmp_path):
@@ -102,7 +131,9 @@ def test_a_dex_sender_posts_and_a_401_lists_both_providers(start, tmp_path):
     dex = "[auth.dex]\nscheme = 'exchange-keyczar'\nkeys = { north = { dir = 'north.pub' } }"
     gateway = start(node_config("a", {}, dex).replace('"nodes", "token"', '"nodes", "dex"'))
     url = f"{gateway.url}/BaltradDex/post_file.htm"
-    assert requests.post(url, data=volume(1), headers=dex_headers(KEYS["c"], url)).status_code == 200
+    assert (
+        requests.post(url, data=volume(1), headers=dex_headers(KEYS["c"], url)).status_code == 200
+    )
     challenges = requests.post(url, data=b"x").raw.headers.getlist("WWW-Authenticate")
     assert challenges == ["exchange-crypto", "exchange-keyczar"]
 
@@ -144,4 +175,7 @@ def test_every_acknowledged_file_is_on_both_nodes_after_kills(start, tmp_path):
     for node in [sender, receiver]:
         eventually(lambda node=node: set(acknowledged) <= set(contents(node)), "the relay")
         inbox = node.folder / "inbox"
-        eventually(lambda inbox=inbox: set(acknowledged) <= {f.read_bytes() for f in inbox.glob("*.h5")}, "the inbox")
+        eventually(
+            lambda inbox=inbox: set(acknowledged) <= {f.read_bytes() for f in inbox.glob("*.h5")},
+            "the inbox",
+        )

@@ -38,11 +38,15 @@ def with_mohawk(gateway, method, path, user="alice", body="", kind="", **options
 def gateway(start, tmp_path):
     make_key(tmp_path, "P-384")
     served = content_signer("P-384") + "\nchain = 'P-384.pem'"
-    return start(config("max_batch = 20\nmax_body = 9000", zeta=content_signer("P-384"), alpha=served))
+    return start(
+        config("max_batch = 20\nmax_body = 9000", zeta=content_signer("P-384"), alpha=served)
+    )
 
 
 def test_a_batch_keeps_its_order_and_each_signature_is_audited(gateway):
-    items = [{"INPUT": b64(DATA + bytes([n])), "keyid": ["", "alpha"][n % 2], "x": 1} for n in range(20)]
+    items = [
+        {"INPUT": b64(DATA + bytes([n])), "keyid": ["", "alpha"][n % 2], "x": 1} for n in range(20)
+    ]
     answers = post(gateway, "data", items).json()
     assert [answer["signer_id"] for answer in answers] == ["zeta", "alpha"] * 10
     assert set(answers[0]) == {"ref", "type", "mode", "signer_id", "public_key", "signature"}
@@ -72,7 +76,13 @@ def test_mistakes_get_the_status_that_autograph_gives(gateway):
         ("hash", [good], "alice", 400, "the hash has 22 bytes"),
         ("file", [good], "alice", 400, "does not serve /sign/file"),
         ("files", [good], "alice", 400, "takes `files`"),
-        ("files", [{"files": [{"name": f"a{n}"} for n in range(33)]}], "alice", 400, "more than 32"),
+        (
+            "files",
+            [{"files": [{"name": f"a{n}"} for n in range(33)]}],
+            "alice",
+            400,
+            "more than 32",
+        ),
         ("files", [{"files": [{"name": "a+b~1.dsc"}]}], "alice", 400, "does not serve"),
         *[
             ("files", [{"files": [{"name": name}]}], "alice", 400, "not allowed")
@@ -89,7 +99,9 @@ def test_the_body_must_be_hashed_json(gateway):
     body = json.dumps([{"input": base64.encodebytes(DATA * 9).decode()}])
 
     def status(kind, **options):
-        return with_mohawk(gateway, "POST", "/sign/data", body=body, kind=kind, **options).status_code
+        return with_mohawk(
+            gateway, "POST", "/sign/data", body=body, kind=kind, **options
+        ).status_code
 
     assert status("application/json; charset=utf-8") == 201
     assert status("text/plain") == 400
@@ -100,8 +112,18 @@ def test_the_body_must_be_hashed_json(gateway):
 def test_the_other_routes(gateway):
     for path in ["/__heartbeat__", "/__lbheartbeat__"]:
         assert requests.get(gateway.url + path).text == "ohai"
-    assert set(requests.get(f"{gateway.url}/__version__").json()) == {"source", "version", "commit", "build"}
-    for path, status in [("/__monitor__", 401), ("/auths/alice/keyids", 401), ("/sign/data", 405), ("/x5u/alpha/x", 404)]:
+    assert set(requests.get(f"{gateway.url}/__version__").json()) == {
+        "source",
+        "version",
+        "commit",
+        "build",
+    }
+    for path, status in [
+        ("/__monitor__", 401),
+        ("/auths/alice/keyids", 401),
+        ("/sign/data", 405),
+        ("/x5u/alpha/x", 404),
+    ]:
         assert requests.get(gateway.url + path).status_code == status
 
     assert with_mohawk(gateway, "GET", "/auths/alice/keyids").json() == ["alpha", "zeta"]
@@ -126,7 +148,9 @@ def verifies(folder, answer, digest, options=""):
     signature = base64.urlsafe_b64decode(answer["signature"] + "==")
     if answer["type"] == "contentsignature":
         half = len(signature) // 2
-        signature = DerSequence([int.from_bytes(signature[:half]), int.from_bytes(signature[half:])]).encode()
+        signature = DerSequence(
+            [int.from_bytes(signature[:half]), int.from_bytes(signature[half:])]
+        ).encode()
     (folder / "signature").write_bytes(signature)
     (folder / "public").write_bytes(base64.b64decode(answer["public_key"]))
     verify = f"pkeyutl -verify -pubin -keyform DER -inkey public -sigfile signature {options}"
@@ -143,7 +167,9 @@ def test_contentsignature(start, tmp_path, bits, hash):
     assert verifies(tmp_path, answer, digest) and not verifies(tmp_path, answer, flipped(digest))
     for digest in [hashlib.new(name, DATA).digest() for name in ["sha256", "sha384", "sha512"]]:
         answer = sign(gateway, "hash", digest)
-        assert verifies(tmp_path, answer, digest) and not verifies(tmp_path, answer, flipped(digest, 0))
+        assert verifies(tmp_path, answer, digest) and not verifies(
+            tmp_path, answer, flipped(digest, 0)
+        )
 
 
 @pytest.mark.parametrize("hash", ["sha256", "sha1"])
@@ -169,7 +195,11 @@ def test_genericrsa(start, tmp_path, hash):
 def pki_signer(folder):
     make_key(folder, "rsa")
     make_key(folder, "P-384")
-    openssl(folder, f"req -key P-384.key -subj /CN=issuer -CA rsa.pem -CAkey rsa.key -days 90 {CA} -out issuer.pem")
+    openssl(
+        folder,
+        "req -key P-384.key -subj /CN=issuer -CA rsa.pem -CAkey rsa.key -days 90 "
+        f"{CA} -out issuer.pem",
+    )
     return """type = "contentsignaturepki"
         issuer_key = "P-384.key"
         issuer_certificate = "issuer.pem"
@@ -182,7 +212,9 @@ def verify_with_chain(folder, data, signature, x5u):
 
     async def verify():
         async with aiohttp.ClientSession() as session:
-            verifier = autograph_utils.SignatureVerifier(session, autograph_utils.MemoryCache(), root)
+            verifier = autograph_utils.SignatureVerifier(
+                session, autograph_utils.MemoryCache(), root
+            )
             return await verifier.verify(data, signature, x5u)
 
     return asyncio.run(verify())
@@ -191,7 +223,9 @@ def verify_with_chain(folder, data, signature, x5u):
 def test_contentsignaturepki_renews_its_leaf_and_keeps_old_chains(start, tmp_path):
     gateway = start(config(settings=pki_signer(tmp_path) + "validity = '4s'"))
     first = sign(gateway, "data", DATA)
-    assert re.search(r"/x5u/settings/settings\.content-signature\.mozilla\.org(-\d+){6}\.chain$", first["x5u"])
+    assert re.search(
+        r"/x5u/settings/settings\.content-signature\.mozilla\.org(-\d+){6}\.chain$", first["x5u"]
+    )
     time.sleep(2.1)
     second = sign(gateway, "hash", hashlib.sha384(PREFIXED).digest())
     assert second["x5u"] != first["x5u"]
@@ -215,9 +249,14 @@ def test_keys_are_checked_at_the_start_and_never_quoted(tmp_path):
         ("type = 'mar'\nprivate_key = 'rsa.pub'", "holds a public key"),
         (f"type = 'mar'\nprivate_key = '''{key[:900]}'''", "cut short"),
         (f"type = 'gpg2'\nprivate_key = '''{key}'''", "no OpenPGP private key"),
-        ("type = 'apk2'\nprivate_key = 'rsa.key'\ncertificate = 'P-256.pem'", "not that of the private key"),
+        (
+            "type = 'apk2'\nprivate_key = 'rsa.key'\ncertificate = 'P-256.pem'",
+            "not that of the private key",
+        ),
     ]:
-        (tmp_path / "countersign.toml").write_text("listen.address = '127.0.0.1:0'\n" + config(key=signer))
+        (tmp_path / "countersign.toml").write_text(
+            "listen.address = '127.0.0.1:0'\n" + config(key=signer)
+        )
         result = run(BINARY, "check", cwd=tmp_path, check=False)
         assert result.returncode == 1 and advice in result.stderr.decode()
         assert key.splitlines()[3] not in result.stderr.decode()

@@ -38,7 +38,15 @@ def gpg(tmp_path):
     (home / "gpg-agent.conf").write_text("s2k-count 65536")
 
     def gpg(arguments, passphrase="", **options):
-        batch = ["--homedir", home, "--batch", "--pinentry-mode", "loopback", "--passphrase", passphrase]
+        batch = [
+            "--homedir",
+            home,
+            "--batch",
+            "--pinentry-mode",
+            "loopback",
+            "--passphrase",
+            passphrase,
+        ]
         return run("gpg", *batch, *arguments.split(), cwd=tmp_path, **options).stdout
 
     yield gpg
@@ -51,7 +59,13 @@ def fingerprints(gpg):
 
 @pytest.mark.parametrize(
     "algorithm,passphrase",
-    [("rsa2048", "pässphrase"), ("ed25519", ""), ("nistp256", ""), ("nistp521", "x"), ("dsa2048", "")],
+    [
+        ("rsa2048", "pässphrase"),
+        ("ed25519", ""),
+        ("nistp256", ""),
+        ("nistp521", "x"),
+        ("dsa2048", ""),
+    ],
 )
 def test_gpg2(start, tmp_path, gpg, algorithm, passphrase):
     gpg(f"--quick-generate-key test@example.com {algorithm} sign 1y", passphrase)
@@ -78,15 +92,22 @@ def test_gpg2_chooses_a_signing_subkey_beside_a_stub(start, tmp_path, gpg):
     (tmp_path / "data").write_bytes(DATA)
     for keyid, expected in [("usual", newer), ("named", older)]:
         signature = sign(gateway, "data", DATA, keyid)["signature"].encode()
-        assert f"VALIDSIG {expected}".encode() in gpg("--status-fd 1 --verify - data", input=signature)
+        assert f"VALIDSIG {expected}".encode() in gpg(
+            "--status-fd 1 --verify - data", input=signature
+        )
 
 
 def control_file(header, **listed):
     text = header
-    for field, name, middle in [("Checksums-Sha1", "sha1", ""), ("Checksums-Sha256", "sha256", ""), ("Files", "md5", "misc optional " * ("Changes" in header))]:
+    for field, name, middle in [
+        ("Checksums-Sha1", "sha1", ""),
+        ("Checksums-Sha256", "sha256", ""),
+        ("Files", "md5", "misc optional " * ("Changes" in header)),
+    ]:
         text += f"{field}:\n"
         for ending, content in listed.items():
-            text += f" {hashlib.new(name, content).hexdigest()} {len(content)} {middle}hello_1.0+1.{ending}\n"
+            digest = hashlib.new(name, content).hexdigest()
+            text += f" {digest} {len(content)} {middle}hello_1.0+1.{ending}\n"
     return text.encode()
 
 
@@ -98,20 +119,31 @@ def test_debsign(start, tmp_path, gpg):
     (tmp_path / "hello_1.0+1.tar").write_bytes(b"source")
     dsc = control_file("Format: 1.0\nSource: hello  \n", tar=b"source")
     buildinfo = control_file("Format: 1.0\nSource: hello\n", dsc=dsc)
-    changes = control_file("Format: 1.8\nChanges:\n - é\n", dsc=dsc, tar=b"source", buildinfo=buildinfo)
-    files = [{"name": f"hello_1.0+1.{end}", "content": b64(text)} for end, text in [("changes", changes), ("dsc", dsc), ("buildinfo", buildinfo)]]
+    changes = control_file(
+        "Format: 1.8\nChanges:\n - é\n", dsc=dsc, tar=b"source", buildinfo=buildinfo
+    )
+    files = [
+        {"name": f"hello_1.0+1.{end}", "content": b64(text)}
+        for end, text in [("changes", changes), ("dsc", dsc), ("buildinfo", buildinfo)]
+    ]
     verify = "dscverify --no-conf --no-default-keyrings --keyring ./ring.gpg hello_1.0+1."
 
     # The second round replaces the signatures of the first.
     for _ in range(2):
         body = json.dumps([{"files": files}])
-        answer = with_mohawk(gateway, "POST", "/sign/files", body=body, kind="application/json").json()[0]
+        answer = with_mohawk(
+            gateway, "POST", "/sign/files", body=body, kind="application/json"
+        ).json()[0]
         assert [file["name"] for file in answer["signed_files"]] == [file["name"] for file in files]
         files = answer["signed_files"]
         written = {file["name"]: base64.b64decode(file["content"]) for file in files}
         assert all(content.count(b"BEGIN PGP SIGNATURE") == 1 for content in written.values())
-        assert all(accepts(tmp_path, verify + end, **written) for end in ["changes", "dsc", "buildinfo"])
-    changed = {"hello_1.0+1.dsc": written["hello_1.0+1.dsc"].replace(b"Source: hello", b"Source: hellp")}
+        assert all(
+            accepts(tmp_path, verify + end, **written) for end in ["changes", "dsc", "buildinfo"]
+        )
+    changed = {
+        "hello_1.0+1.dsc": written["hello_1.0+1.dsc"].replace(b"Source: hello", b"Source: hellp")
+    }
     assert not accepts(tmp_path, verify + "dsc", **changed)
 
     assert "must be among the files" in post(gateway, "files", [{"files": files[:2]}]).text
@@ -124,7 +156,9 @@ def test_debsign(start, tmp_path, gpg):
 def test_mar(start, tmp_path, info):
     make_key(tmp_path, "rsa")
     make_key(tmp_path, "P-384")
-    gateway = start(config(**{name: f"type = 'mar'\nprivate_key = '{name}.key'" for name in ["rsa", "P-384"]}))
+    gateway = start(
+        config(**{name: f"type = 'mar'\nprivate_key = '{name}.key'" for name in ["rsa", "P-384"]})
+    )
     content = os.urandom(400_000)
     (tmp_path / "payload").write_bytes(content)
     (tmp_path / "other").write_bytes(b"other")
@@ -140,7 +174,10 @@ def test_mar(start, tmp_path, info):
 
     for sigalg, name in [(None, "sha384"), (1, "sha1")]:
         digest = hashlib.new(name, DATA).digest()
-        for answer in [sign(gateway, "data", DATA, sigalg=sigalg), sign(gateway, "hash", digest, sigalg=sigalg)]:
+        for answer in [
+            sign(gateway, "data", DATA, sigalg=sigalg),
+            sign(gateway, "hash", digest, sigalg=sigalg),
+        ]:
             assert verifies(tmp_path, answer, digest, f"-pkeyopt digest:{name}")
     answer = sign(gateway, "data", DATA, "P-384") | {"type": "contentsignature"}
     assert verifies(tmp_path, answer, hashlib.sha384(DATA).digest())
@@ -150,7 +187,8 @@ def test_mar(start, tmp_path, info):
 
 
 def cms_accepts(folder, issuer, signature, content):
-    verify = f"openssl cms -verify -binary -inform DER -in signature -content content -CAfile {issuer}.pem -purpose any -signer leaf.pem"
+    verify = "openssl cms -verify -binary -inform DER -in signature -content content"
+    verify += f" -CAfile {issuer}.pem -purpose any -signer leaf.pem"
     return accepts(folder, verify, signature=signature, content=content)
 
 
@@ -162,7 +200,9 @@ def check_manifest(archive, name):
         fields = dict(line.split(": ", 1) for line in section.splitlines())
         names.append(fields["Name"])
         for hash in ["SHA1", "SHA256"]:
-            assert fields[f"{hash}-Digest"] == b64(hashlib.new(hash, archive.read(names[-1])).digest())
+            assert fields[f"{hash}-Digest"] == b64(
+                hashlib.new(hash, archive.read(names[-1])).digest()
+            )
     return names
 
 
@@ -203,15 +243,30 @@ def test_xpi(start, tmp_path, issuer, digest):
     add_on = zipped((entry, b"{}") for entry in kept + dropped)
     options = {"id": name, "pkcs7_digest": digest}
     plain = zipfile.ZipFile(io.BytesIO(signed_file(sign(gateway, "file", add_on, **options))))
-    assert plain.namelist() == kept + [f"META-INF/{file}" for file in ["manifest.mf", "mozilla.sf", "mozilla.rsa"]]
+    assert plain.namelist() == kept + [
+        f"META-INF/{file}" for file in ["manifest.mf", "mozilla.sf", "mozilla.rsa"]
+    ]
 
-    options |= {"cose_algorithms": ["ES256", "ES384", "ES512", "PS256"], "recommendations": ["line"]}
-    archive = zipfile.ZipFile(io.BytesIO(signed_file(sign(gateway, "file", add_on, "recommending", **options))))
+    options |= {
+        "cose_algorithms": ["ES256", "ES384", "ES512", "PS256"],
+        "recommendations": ["line"],
+    }
+    archive = zipfile.ZipFile(
+        io.BytesIO(signed_file(sign(gateway, "file", add_on, "recommending", **options)))
+    )
     assert {entry.compress_type for entry in archive.infolist()} == {zipfile.ZIP_DEFLATED}
     assert check_manifest(archive, "META-INF/manifest.mf") == archive.namelist()[:-3]
-    assert check_manifest(archive, "META-INF/cose.manifest") == [*kept, "mozilla-recommendation.json"]
-    recommendation, listed, cose, manifest, signed, signature = map(archive.read, archive.namelist()[2:])
-    assert (json.loads(recommendation)["addon_id"], json.loads(recommendation)["states"]) == (name, ["line"])
+    assert check_manifest(archive, "META-INF/cose.manifest") == [
+        *kept,
+        "mozilla-recommendation.json",
+    ]
+    recommendation, listed, cose, manifest, signed, signature = map(
+        archive.read, archive.namelist()[2:]
+    )
+    assert (json.loads(recommendation)["addon_id"], json.loads(recommendation)["states"]) == (
+        name,
+        ["line"],
+    )
     assert b64(hashlib.sha256(manifest).digest()).encode() in signed
     assert cms_accepts(tmp_path, issuer, signature, signed)
     assert not cms_accepts(tmp_path, issuer, signature, flipped(signed))
@@ -219,7 +274,12 @@ def test_xpi(start, tmp_path, issuer, digest):
     with pytest.raises(InvalidSignature):
         list(check_cose(cose, flipped(listed)))
 
-    for mistake in [{"id": None}, {"pkcs7_digest": None}, {"cose_algorithms": ["x"]}, {"recommendations": ["x"]}]:
+    for mistake in [
+        {"id": None},
+        {"pkcs7_digest": None},
+        {"cose_algorithms": ["x"]},
+        {"recommendations": ["x"]},
+    ]:
         refusal(gateway, "file", add_on, "recommending", **(options | mistake))
     assert with_mohawk(gateway, "GET", "/__monitor__", "monitor").status_code == 201
 
@@ -228,16 +288,29 @@ def apk_signer(name):
     return f"type = 'apk2'\nprivate_key = '{name}.key'\ncertificate = '{name}.pem'\n"
 
 
-@pytest.mark.parametrize("name,mode,oldest", [("rsa", "", 9), ("rsa", "v3enabled", 9), ("P-256", "v3enabled", 18)])
+@pytest.mark.parametrize(
+    "name,mode,oldest", [("rsa", "", 9), ("rsa", "v3enabled", 9), ("P-256", "v3enabled", 18)]
+)
 def test_apk2(start, tmp_path, name, mode, oldest):
     make_key(tmp_path, name)
     gateway = start(config(key=apk_signer(name) + f"mode = '{mode}'"))
-    files = [("lib/x86/a.so", os.urandom(2_500_000)), ("res/" + "é" * 60 + ".png", b"odd"), ("assets/a", b"a" * 99)]
-    signed = signed_file(sign(gateway, "file", signed_file(sign(gateway, "file", zipped(files, APK)))))
+    files = [
+        ("lib/x86/a.so", os.urandom(2_500_000)),
+        ("res/" + "é" * 60 + ".png", b"odd"),
+        ("assets/a", b"a" * 99),
+    ]
+    signed = signed_file(
+        sign(gateway, "file", signed_file(sign(gateway, "file", zipped(files, APK))))
+    )
     assert not accepts(tmp_path, "apksigner verify signed", signed=flipped(signed, 2_000_000))
     (tmp_path / "signed").write_bytes(signed)
-    report = run("apksigner", "verify", "-v", "--min-sdk-version", oldest, "signed", cwd=tmp_path).stdout
-    assert re.findall(rb"Verified using (v\d) .*: true", report) == [b"v1", b"v2", b"v3"][: 2 + bool(mode)]
+    report = run(
+        "apksigner", "verify", "-v", "--min-sdk-version", oldest, "signed", cwd=tmp_path
+    ).stdout
+    assert (
+        re.findall(rb"Verified using (v\d) .*: true", report)
+        == [b"v1", b"v2", b"v3"][: 2 + bool(mode)]
+    )
     assert signed.index(files[0][1][:64]) % 16384 == 0 and signed.index(b"oddPK") % 4 == 0
     if not mode:
         monitored = signed_file(with_mohawk(gateway, "GET", "/__monitor__", "monitor").json())

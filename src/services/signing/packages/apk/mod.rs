@@ -30,7 +30,14 @@ pub fn load(_id: &str, table: &mut Table) -> Option<Box<dyn Signer>> {
     let (key, certificate) =
         (read_key(table, "private_key"), read_certificate(table, "certificate"));
     let ((key, _), certificate) = (key?, certificate?);
-    table.itself().check(check_holder(&certificate, &key))?;
+    let parsed = table.itself().check(check_holder(&certificate, &key))?;
+    if let Ok(Some(usage)) = parsed.key_usage()
+        && !(usage.value.digital_signature() || usage.value.non_repudiation())
+    {
+        return table
+            .itself()
+            .fail("Android refuses a certificate whose key usage lacks digitalSignature");
+    }
     Some(Box::new(Apk { key, certificate, v3 }))
 }
 

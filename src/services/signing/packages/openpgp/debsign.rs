@@ -1,6 +1,7 @@
 //! Debian's control files. Signing one changes its checksums in those that refer to it.
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::io::Read;
 
 use md5::{Digest, Md5};
@@ -79,11 +80,8 @@ fn with_new_checksums(
                         "{own_name} refers to {name}, which must be among the files"
                     ))
                 })?;
-                if !known.contains_key(&(field.clone(), name)) {
-                    known.insert(
-                        (field.clone(), name),
-                        format!(" {} {} ", checksum(&field, file)?, file.len()),
-                    );
+                if let Entry::Vacant(entry) = known.entry((field.clone(), name)) {
+                    entry.insert(format!(" {} {} ", checksum(&field, file)?, file.len()));
                 }
                 rewritten.extend([
                     &*known[&(field.clone(), name)],
