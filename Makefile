@@ -1,7 +1,8 @@
 # Tools that are not Debian packages go into .tools.
 export PATH := $(CURDIR)/.tools/bin:$(CURDIR)/.tools/python/bin:$(PATH)
 
-TEST_PACKAGES := apksigner devscripts gnupg gpgv \
+TEST_PACKAGES := apache2-utils apksigner caddy default-jdk-headless devscripts gnupg gpgv lua-check \
+	nginx-light php-codesniffer postgresql prometheus redis-server systemd \
 	chromium curl openssl shellcheck tzdata php-cli php-curl php-mbstring php-slim php-klogger \
 	php-arthurhoaro-web-thumbnailer php-malkusch-lock php-netscape-bookmark-parser php-parsedown \
 	php-parsedown-extra php-oscarotero-gettext php-pubsubhubbub-publisher
@@ -28,7 +29,11 @@ lint: tools
 	ruff check
 	mypy
 	node_modules/.bin/eslint
-	shellcheck scripts/* .ci/run
+	node_modules/.bin/tsc
+	shellcheck scripts/* .ci/run examples/clients/client.sh
+	luacheck --quiet src
+	phpcs -n --standard=PSR12 examples/clients/client.php
+	javac -Xlint:all -Werror -d .tools/java examples/clients/Client.java
 
 bench: build ## Measure against HAProxy, on loopback
 	scripts/install-debian $(BENCH_PACKAGES)

@@ -61,6 +61,21 @@ impl BaseUrl {
         })
     }
 
+    /// A whole URL as its origin, and its path and query. A fragment is dropped.
+    pub fn split(url: &str) -> Option<(Self, String)> {
+        let url = url.split('#').next()?;
+        let start = url.find("://")? + 3;
+        let (origin, target) =
+            url.split_at(url[start..].find(['/', '?']).map_or(url.len(), |end| start + end));
+        let target = if target.starts_with('/') { target.to_owned() } else { format!("/{target}") };
+        Some((Self::parse(origin)?, target))
+            .filter(|(_, target)| target.parse::<http::uri::PathAndQuery>().is_ok())
+    }
+
+    pub fn of(origin: Origin) -> Option<Self> {
+        Self::parse(&format!("{}://{}{}", origin.scheme(), origin.authority(), origin.prefix))
+    }
+
     pub fn origin(&self) -> Origin<'_> {
         Origin { https: self.https, host: &self.host, port: self.port, prefix: &self.prefix }
     }

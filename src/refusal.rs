@@ -62,6 +62,9 @@ pub enum Cause {
     UpstreamUnreachable,
     UpstreamFailed,
     UpstreamTimeout,
+    KeysUnavailable,
+    /// The proxy that asks for a decision has kept the body to itself.
+    BodyUnseen,
     StoreUnavailable,
     StoreFull,
     /// A service's own status, and its name in logs.
@@ -91,6 +94,7 @@ impl Cause {
             Self::Rejected(reason @ (Reason::Malformed | Reason::Ambiguous)) => {
                 (StatusCode::BAD_REQUEST, reason.code())
             }
+            Self::Rejected(reason @ Reason::Insufficient) => (StatusCode::FORBIDDEN, reason.code()),
             Self::Rejected(reason) => (StatusCode::UNAUTHORIZED, reason.code()),
             Self::Replayed => (StatusCode::UNAUTHORIZED, "replayed"),
             Self::NotAllowed => (StatusCode::FORBIDDEN, "not_allowed"),
@@ -101,6 +105,8 @@ impl Cause {
             Self::UpstreamFailed => (StatusCode::BAD_GATEWAY, "upstream_failed"),
             Self::UpstreamTimeout => (StatusCode::GATEWAY_TIMEOUT, "upstream_timeout"),
             Self::StoreUnavailable => (StatusCode::SERVICE_UNAVAILABLE, "store_unavailable"),
+            Self::KeysUnavailable => (StatusCode::SERVICE_UNAVAILABLE, "keys_unavailable"),
+            Self::BodyUnseen => (StatusCode::FORBIDDEN, "body_unseen"),
             Self::StoreFull => (StatusCode::INSUFFICIENT_STORAGE, "store_full"),
             Self::Service(status, reason) => (status, reason),
         }
@@ -112,7 +118,7 @@ impl Cause {
             Self::RateLimited(wait) | Self::TooManyFailures(wait) => {
                 Some(wait.as_nanos().div_ceil(1_000_000_000) as u64)
             }
-            Self::Overloaded | Self::StoreUnavailable => Some(1),
+            Self::Overloaded | Self::StoreUnavailable | Self::KeysUnavailable => Some(1),
             _ => None,
         }
     }
@@ -221,6 +227,7 @@ impl From<ClaimError> for Refusal {
             ClaimError::TooOld => {
                 Cause::Replayed.because("the request is older than the nonces still kept")
             }
+            ClaimError::Unavailable(why) => Cause::StoreUnavailable.because(why),
             ClaimError::Full => Cause::Overloaded.because("the nonce store holds `max_nonces`"),
         }
     }

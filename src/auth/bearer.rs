@@ -9,7 +9,9 @@ use jiff::Timestamp;
 use sha2::{Digest, Sha256};
 
 use super::encoding::decode_fingerprint;
-use super::{Carrier, Reason, Rejection, Request, Scheme, Subject, Verdict, Verified};
+use super::{
+    Carrier, Credential, Draft, Reason, Rejection, Request, Scheme, Subject, Verdict, Verified,
+};
 use crate::settings::{Material, Secret, Table, Value};
 
 pub const CHALLENGE: HeaderValue = HeaderValue::from_static("Bearer");
@@ -52,6 +54,13 @@ fn digest_of(value: &Value) -> Option<[u8; 32]> {
         return value.fail("no header can carry it; remove line breaks and spaces at its ends");
     }
     Some(Sha256::digest(token).into())
+}
+
+pub fn sign(credential: &Credential, draft: &mut Draft) -> Result<(), String> {
+    match credential.header.as_ref().filter(|&name| name != AUTHORIZATION) {
+        Some(name) => draft.set(name, credential.secret()?),
+        None => draft.set(AUTHORIZATION, [b"Bearer ", credential.secret()?].concat()),
+    }
 }
 
 /// Where a request has an `Authorization: Bearer` token.

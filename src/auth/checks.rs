@@ -1,8 +1,9 @@
 //! Checks that several schemes share.
 
 use jiff::Timestamp;
+use sha2::digest::DynDigest;
 
-use super::{BodyCheck, BodyLength, Reason, Rejection, Request};
+use super::{BodyCheck, BodyLength, Nonce, Reason, Rejection, Request};
 
 /// Checks a signed time against the clock, allowing `skew` seconds either way.
 pub fn check_skew(what: &str, signed_at: i64, now: Timestamp, skew: u64) -> Result<(), Rejection> {
@@ -29,6 +30,34 @@ pub fn forbid_body(
     }
 }
 
+/// Refuses, for the reason `mismatch`, a body whose digest is not `claimed`.
+pub fn digest_check(
+    actual: Box<dyn DynDigest + Send + Sync>,
+    claimed: Vec<u8>,
+    mismatch: &'static str,
+) -> Box<dyn BodyCheck> {
+    Box::new(DigestCheck { actual, claimed, mismatch })
+}
+
+struct DigestCheck {
+    actual: Box<dyn DynDigest + Send + Sync>,
+    claimed: Vec<u8>,
+    mismatch: &'static str,
+}
+
+impl BodyCheck for DigestCheck {
+    fn update(&mut self, chunk: &[u8]) -> Result<(), Rejection> {
+        self.actual.update(chunk);
+        Ok(())
+    }
+
+    fn finish(self: Box<Self>) -> Result<Vec<Nonce>, Rejection> {
+        (*self.actual.finalize() == self.claimed)
+            .then(Vec::new)
+            .ok_or(Reason::BodyMismatch.because(self.mismatch))
+    }
+}
+
 struct NoBody(&'static str);
 
 impl BodyCheck for NoBody {
@@ -36,7 +65,7 @@ impl BodyCheck for NoBody {
         if chunk.is_empty() { Ok(()) } else { Err(Reason::Policy.because(self.0)) }
     }
 
-    fn finish(self: Box<Self>) -> Result<(), Rejection> {
-        Ok(())
+    fn finish(self: Box<Self>) -> Result<Vec<Nonce>, Rejection> {
+        Ok(Vec::new())
     }
 }

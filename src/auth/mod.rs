@@ -1,21 +1,29 @@
 //! The authentication schemes. Verifying does no I/O, and the time is an argument.
 
 mod allow;
+mod basic;
 mod bearer;
 mod checks;
 mod client_cert;
+mod credential;
+mod draft;
 mod encoding;
 mod exchange;
 mod hawk;
+mod http_signature;
 mod jwt;
 mod permit;
 mod request;
 mod signed_url;
 mod verdict;
+mod webhook;
 
 #[cfg(test)]
-mod testing;
+mod round_trips;
+#[cfg(test)]
+pub mod testing;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::{HeaderName, HeaderValue};
@@ -23,8 +31,11 @@ use jiff::Timestamp;
 
 pub use allow::Allow;
 pub use client_cert::{BUILTIN_ORGANIZATION, ClientCertificate, Standing};
-pub use encoding::is_media_type;
-pub use exchange::crypto as exchange_crypto;
+pub use credential::Credential;
+pub use draft::{Content, Draft};
+pub use encoding::{decode_any_base64, fold, is_media_type};
+pub use exchange::{crypto as exchange_crypto, key_set as keyczar_key_set};
+pub use jwt::{IdentityTokens, Jwks};
 pub use permit::{Identity, Pending, Permit};
 pub use request::{BodyLength, Origin, Request};
 pub use verdict::{
@@ -37,16 +48,23 @@ use crate::settings::Table;
 /// Reads the scheme's own keys from an `[auth.NAME]` table.
 pub type Loader = fn(&mut Table) -> Option<Box<dyn Scheme>>;
 
+/// Adds a credential to a request, as a client does.
+pub type Signer = fn(&Credential, &mut Draft) -> Result<(), String>;
+
 /// Every scheme, by its name in the configuration and in `X-Auth-Scheme`.
-pub const SCHEMES: &[(&str, Loader)] = &[
-    ("jwt", jwt::load),
-    ("shaarli", jwt::shaarli::load),
-    ("bearer", bearer::load),
-    ("hawk", hawk::load),
-    ("signed-url", signed_url::load),
-    ("exchange-crypto", exchange::crypto::load),
-    ("exchange-keyczar", exchange::keyczar::load),
-    ("client-cert", client_cert::load),
+pub const SCHEMES: &[(&str, (Loader, Signer))] = &[
+    ("jwt", (jwt::load, jwt::sign)),
+    ("shaarli", (jwt::shaarli::load, jwt::shaarli::sign)),
+    ("bearer", (bearer::load, bearer::sign)),
+    ("basic", (basic::load, basic::sign)),
+    ("hawk", (hawk::load, hawk::sign)),
+    ("http-signature", (http_signature::load, http_signature::sign)),
+    ("signed-url", (signed_url::load, signed_url::sign)),
+    ("webhook", (webhook::load, webhook::sign)),
+    ("exchange-crypto", (exchange::crypto::load, exchange::crypto::sign)),
+    ("exchange-keyczar", (exchange::keyczar::load, exchange::keyczar::sign)),
+    // The handshake is the credential.
+    ("client-cert", (client_cert::load, |_, _| Ok(()))),
 ];
 
 /// One configured way to prove who is calling.
@@ -56,6 +74,16 @@ pub trait Scheme: Send + Sync {
 
     /// Checks the credential that [`Scheme::locate`] found.
     fn verify(&self, request: &Request, now: Timestamp) -> Result<Verdict, Rejection>;
+
+    /// What the scheme makes of the request, for a person to read. It holds no secret.
+    fn explain(&self, _request: &Request, _body: &[u8]) -> Explanation {
+        Explanation::default()
+    }
+
+    /// The keys that the gateway must fetch for the source.
+    fn jwks(&self) -> Option<&Arc<Jwks>> {
+        None
+    }
 
     /// The scheme's `WWW-Authenticate` line.
     fn challenge(&self) -> Option<HeaderValue> {
@@ -99,4 +127,17 @@ pub struct Needs {
     pub certificate: bool,
     pub trusted_proxies: bool,
     pub pki: bool,
+    /// Only the body shows whether the credential is this source's.
+    pub body: bool,
+}
+
+#[derive(Default)]
+pub struct Explanation {
+    /// What the signature must cover; any one of these will do.
+    pub signed: Vec<Vec<u8>>,
+    /// The signature, as it is written in the request.
+    pub signature: Option<String>,
+    /// A time at which the credential would be current, as the number that it gives.
+    pub time: Option<i64>,
+    pub notes: Vec<String>,
 }

@@ -17,12 +17,12 @@ pub struct Identity {
 pub struct Pending {
     pub identity: Option<Identity>,
     pub asserted: Vec<(HeaderName, HeaderValue)>,
-    body_checks: Vec<Box<dyn BodyCheck>>,
-    /// Each with the name of its scheme.
+    /// These and the nonces, each with the name of its scheme.
+    body_checks: Vec<(&'static str, Box<dyn BodyCheck>)>,
     nonces: Vec<(&'static str, Nonce)>,
 }
 
-/// Forwarding and the built-in services take one. Only [`Pending::finish`] makes one.
+/// Forwarding and the built-in services take one. Only [`Pending::finish`] makes one that names a caller.
 pub struct Permit {
     covers_body: bool,
     identity: Option<Identity>,
@@ -36,7 +36,7 @@ impl Pending {
         body: Option<Box<dyn BodyCheck>>,
         nonce: Option<Nonce>,
     ) {
-        self.body_checks.extend(body);
+        self.body_checks.extend(body.map(|check| (scheme, check)));
         self.nonces.extend(nonce.map(|nonce| (scheme, nonce)));
     }
 
@@ -49,17 +49,17 @@ impl Pending {
     }
 
     pub fn feed(&mut self, chunk: &[u8]) -> Result<(), Rejection> {
-        self.body_checks.iter_mut().try_for_each(|check| check.update(chunk))
+        self.body_checks.iter_mut().try_for_each(|(_, check)| check.update(chunk))
     }
 
     /// Checks the body that was fed, and only then claims the nonces, so a forgery uses up none.
     pub async fn finish<E: From<Rejection>, Claim: Future<Output = Result<(), E>>>(
-        self,
+        mut self,
         claim: impl Fn(&'static str, Nonce) -> Claim,
     ) -> Result<Permit, E> {
         let covers_body = self.needs_body();
-        for check in self.body_checks {
-            check.finish()?;
+        for (scheme, check) in self.body_checks {
+            self.nonces.extend(check.finish()?.into_iter().map(|nonce| (scheme, nonce)));
         }
         for (scheme, nonce) in self.nonces {
             claim(scheme, nonce).await?;
@@ -69,6 +69,11 @@ impl Pending {
 }
 
 impl Permit {
+    /// For a request that a shadow route would have refused. It names nobody.
+    pub fn unverified() -> Self {
+        Self { covers_body: false, identity: None, asserted: Vec::new() }
+    }
+
     /// `None` for an anonymous caller.
     pub fn identity(&self) -> Option<&Identity> {
         self.identity.as_ref()

@@ -42,6 +42,12 @@ pub enum BodyLength {
     Unknown,
 }
 
+impl BodyLength {
+    pub fn of(length: u64) -> Self {
+        if length == 0 { Self::Empty } else { Self::Known(length) }
+    }
+}
+
 impl<'a> Request<'a> {
     pub fn path(&self) -> &'a str {
         self.target.split_once('?').map_or(self.target, |(path, _)| path)
@@ -86,6 +92,15 @@ pub fn single<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Result<Option<&'
 impl Origin<'_> {
     pub fn scheme(&self) -> &'static str {
         if self.https { "https" } else { "http" }
+    }
+
+    /// The host, with its port unless that is the scheme's own.
+    pub fn authority(&self) -> String {
+        if self.port == Self::default_port(self.https) {
+            self.host.to_owned()
+        } else {
+            format!("{}:{}", self.host, self.port)
+        }
     }
 
     pub fn default_port(https: bool) -> u16 {

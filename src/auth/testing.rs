@@ -1,12 +1,13 @@
 //! Builds a scheme from TOML and tries requests on it.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
 use jiff::Timestamp;
 use proptest::test_runner::{Config, RngSeed};
 
-use super::{BodyLength, Loader, Origin, Reason, Rejection, Request, Scheme, Verdict, Verified};
+use super::{Draft, Loader, Reason, Rejection, Scheme, Verified};
 use crate::settings::Document;
 
 pub fn scheme(load: Loader, toml: &str) -> Box<dyn Scheme> {
@@ -43,41 +44,17 @@ impl Sample {
         Self { body: body.into(), ..self }
     }
 
-    pub fn request(&self) -> Request<'_> {
-        let https = self.url.scheme_str() == Some("https");
-        let port = self.url.port_u16().unwrap_or(Origin::default_port(https));
-        Request {
-            method: &self.method,
-            target: self.url.path_and_query().unwrap().as_str(),
-            headers: &self.headers,
-            origin: Origin { https, host: self.url.host().unwrap(), port, prefix: "" },
-            body: match self.body.len() {
-                0 => BodyLength::Empty,
-                length => BodyLength::Known(length as u64),
-            },
-            certificate: None,
-            standing: Default::default(),
-            from_trusted_proxy: false,
-        }
+    pub fn draft(&self) -> Draft {
+        let draft = Draft::new(self.method.clone(), &self.url.to_string()).unwrap();
+        Draft { headers: self.headers.clone(), body: Arc::new(self.body.clone()), ..draft }
     }
 
-    /// Checks the headers only.
     pub fn verify_head(&self, scheme: &dyn Scheme, now: i64) -> Result<Verified, Rejection> {
-        let request = self.request();
-        scheme.locate(&request).ok_or(Reason::Unreadable.because("no credential"))?;
-        match scheme.verify(&request, Timestamp::from_second(now).unwrap())? {
-            Verdict::Verified(verified) => Ok(verified),
-            Verdict::Costly(check) => check(),
-        }
+        self.draft().verify_head(scheme, Timestamp::from_second(now).unwrap())
     }
 
     pub fn verify(&self, scheme: &dyn Scheme, now: i64) -> Result<Verified, Rejection> {
-        let mut verified = self.verify_head(scheme, now)?;
-        if let Some(mut check) = verified.body.take() {
-            check.update(&self.body)?;
-            check.finish()?;
-        }
-        Ok(verified)
+        self.draft().verify(scheme, Timestamp::from_second(now).unwrap())
     }
 
     /// Why the request is refused, or `None` if it passes.

@@ -43,7 +43,8 @@ pub struct Coverage {
 
 pub trait BodyCheck: Send + Sync {
     fn update(&mut self, chunk: &[u8]) -> Result<(), Rejection>;
-    fn finish(self: Box<Self>) -> Result<(), Rejection>;
+    /// Answers the nonces that only the body could reveal.
+    fn finish(self: Box<Self>) -> Result<Vec<Nonce>, Rejection>;
 }
 
 /// Signs the response to a verified request.
@@ -61,6 +62,10 @@ pub struct Nonce {
     pub id: [u8; 16],
     /// Unix seconds.
     pub signed_at: i64,
+    /// False if `signed_at` is a local time, or merely when the request came.
+    pub dated: bool,
+    /// The request may come again if its upstream does not take it.
+    pub provisional: bool,
 }
 
 /// A caller's name: text that arrives unchanged when sent as a header.
@@ -94,6 +99,8 @@ pub enum Reason {
     Policy,
     NotYetValid,
     Expired,
+    /// Genuine and current, but without a scope or claim that the source requires.
+    Insufficient,
     BodyMismatch,
 }
 
@@ -114,8 +121,19 @@ impl Reason {
             Self::Policy => "policy",
             Self::NotYetValid => "not_yet_valid",
             Self::Expired => "expired",
+            Self::Insufficient => "insufficient_claims",
             Self::BodyMismatch => "body_mismatch",
         }
+    }
+}
+
+impl Verdict {
+    /// Runs `check` at once, unless it is costly.
+    pub fn of(
+        is_costly: bool,
+        check: impl FnOnce() -> Result<Verified, Rejection> + Send + 'static,
+    ) -> Result<Self, Rejection> {
+        if is_costly { Ok(Self::Costly(Box::new(check))) } else { check().map(Self::Verified) }
     }
 }
 
@@ -130,7 +148,12 @@ impl Nonce {
     /// serve several sources.
     pub fn new(key: &[u8; 32], unique: &[u8], signed_at: i64) -> Self {
         let digest = Sha256::new().chain_update(key).chain_update(unique).finalize();
-        Self { id: std::array::from_fn(|index| digest[index]), signed_at }
+        Self {
+            id: std::array::from_fn(|index| digest[index]),
+            signed_at,
+            dated: true,
+            provisional: false,
+        }
     }
 }
 

@@ -5,7 +5,7 @@ use std::path::Path;
 use super::{Outcome, load_config, say};
 
 pub fn run(path: &Path) -> Outcome {
-    let config = load_config(path)?;
+    let (config, _) = load_config(path)?;
     let count =
         |number: usize, noun| format!("{number} {noun}{}", if number == 1 { "" } else { "s" });
     let (listeners, routes) = (config.listeners.len(), config.router.routes().len());

@@ -1,11 +1,21 @@
 //! The command line: one file per command.
 
 mod check;
+mod credential;
+mod curl;
+mod explain;
+mod init;
+mod keygen;
 mod new_files;
 mod paste;
 mod pki;
 mod remote;
+mod request;
+mod schema;
 mod serve;
+mod shell;
+mod sign;
+mod store;
 mod transfer;
 
 use std::fmt::Display;
@@ -13,9 +23,10 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use crate::config::Config;
+use crate::settings::{Inputs, Report};
 
 /// An authentication gateway: verifies each request, then forwards it.
 #[derive(Parser)]
@@ -27,14 +38,30 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Run the gateway. SIGHUP reloads the configuration; SIGTERM drains and exits
+    /// Write a working configuration with fresh secrets
+    Init(init::Options),
+    /// Run the gateway. SIGHUP reloads, SIGUSR2 upgrades the binary, SIGTERM drains and exits
     Serve(serve::Options),
     /// Report every mistake in a configuration, with its line
     Check(ConfigFile),
+    /// Make a secret, a key pair or a certificate
+    Keygen(keygen::Options),
+    /// Print the headers or the URL of a signed request
+    Sign(sign::Options),
+    /// Sign a request and send it
+    Request(request::Options),
+    /// Show why the gateway would admit or refuse a request
+    Explain(explain::Options),
     /// Create, read and delete pastes
     Paste(paste::Options),
     /// Get, list and revoke client certificates
     Pki(pki::Options),
+    /// Back up the embedded store, or copy it into PostgreSQL
+    Store(store::Options),
+    /// Print the configuration's JSON Schema
+    Schema,
+    /// Print a shell's completions
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Args)]
@@ -54,6 +81,18 @@ pub fn run() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Serve(options) => serve::run(&options),
         Command::Check(file) => check::run(&file.config),
+        Command::Init(options) => init::run(&options),
+        Command::Keygen(options) => keygen::run(&options),
+        Command::Sign(options) => sign::run(&options),
+        Command::Request(options) => block_on(request::run(&options)),
+        Command::Explain(options) => block_on(explain::run(&options)),
+        Command::Store(options) => block_on(store::run(&options)),
+        Command::Schema => say(format_args!("{:#}", schema::generate())),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "countersign", &mut script);
+            say(String::from_utf8_lossy(&script).trim_end())
+        }
         Command::Paste(options) => block_on(paste::run(&options)),
         Command::Pki(options) => block_on(pki::run(&options)),
     };
@@ -66,11 +105,20 @@ pub fn run() -> ExitCode {
     }
 }
 
+fn load_config(path: &Path) -> Outcome<(Config, Inputs)> {
+    reported(path, Config::load(path))
+}
+
 /// Prints the file's errors and warnings.
-fn load_config(path: &Path) -> Outcome<Config> {
-    let (config, report) = Config::load(path);
+fn reported<T>(path: &Path, (read, report): (Option<T>, Report)) -> Outcome<(T, Inputs)> {
     eprint!("{report}");
-    config.ok_or_else(|| format!("{} cannot be used", path.display()))
+    Ok((read.ok_or_else(|| format!("{} cannot be used", path.display()))?, report.inputs))
+}
+
+/// Unix seconds, or a time such as 2026-01-31T12:00:00Z.
+fn parse_time(text: &str) -> Outcome<jiff::Timestamp> {
+    let time = text.parse().map_or_else(|_| text.parse(), jiff::Timestamp::from_second);
+    time.map_err(|_| "write Unix seconds, or a time such as 2026-01-31T12:00:00Z".into())
 }
 
 fn block_on(command: impl Future<Output = Outcome>) -> Outcome {

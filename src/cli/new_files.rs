@@ -1,8 +1,8 @@
 //! Files that hold secrets: private, never overwritten, and all there or none.
 
-use std::fs::{File, OpenOptions};
+use std::fs::{DirBuilder, File, OpenOptions};
 use std::io::{ErrorKind, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::PathBuf;
 
 use super::Outcome;
@@ -26,6 +26,16 @@ impl NewFiles {
             }
         }
         Ok(files)
+    }
+
+    /// Makes any missing folder too. Answers the paths.
+    pub fn save(files: Vec<(PathBuf, String)>) -> Outcome<Vec<PathBuf>> {
+        let (paths, contents): (Vec<_>, Vec<_>) = files.into_iter().unzip();
+        for folder in paths.iter().filter_map(|path| path.parent()) {
+            let created = DirBuilder::new().recursive(true).mode(0o700).create(folder);
+            created.map_err(|error| format!("cannot create {}: {error}", folder.display()))?;
+        }
+        Self::create(paths)?.fill(contents)
     }
 
     /// Answers their paths.

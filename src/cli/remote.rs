@@ -19,13 +19,13 @@ use crate::tls;
 pub struct Tls {
     /// Trust this CA in place of the system's
     #[arg(long, global = true, value_name = "FILE", env = "COUNTERSIGN_CACERT")]
-    cacert: Option<PathBuf>,
+    pub cacert: Option<PathBuf>,
     /// Show this client certificate
     #[arg(long, global = true, value_name = "FILE", env = "COUNTERSIGN_CERT")]
-    cert: Option<PathBuf>,
-    /// The certificate's key, if it is in another file
+    pub cert: Option<PathBuf>,
+    /// A private key: the certificate's, or else the one to sign with
     #[arg(long, global = true, value_name = "FILE", env = "COUNTERSIGN_KEY")]
-    key: Option<PathBuf>,
+    pub key: Option<PathBuf>,
 }
 
 #[derive(Args)]

@@ -8,6 +8,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use super::{ConfigFile, Outcome, load_config};
+use crate::gateway::{Launch, serve};
 use crate::services::AUDIT;
 
 #[derive(Args)]
@@ -17,6 +18,12 @@ pub struct Options {
     /// How much to report on standard error: error, warn, info or debug
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     log_level: LevelFilter,
+    /// Reload when the configuration, or a file that it names, changes
+    #[arg(long)]
+    watch: bool,
+    /// Keep the id of the serving process here; an upgrade changes it
+    #[arg(long, value_name = "FILE")]
+    pid_file: Option<std::path::PathBuf>,
 }
 
 pub fn run(options: &Options) -> Outcome {
@@ -31,5 +38,6 @@ pub fn run(options: &Options) -> Outcome {
     tracing_subscriber::registry().with(lines).with(ours).init();
 
     let path = &options.file.config;
-    crate::gateway::serve(path, load_config(path)?)
+    let (config, inputs) = load_config(path)?;
+    serve(Launch { path, inputs, watch: options.watch, pid_file: options.pid_file.clone() }, config)
 }

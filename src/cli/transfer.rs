@@ -11,6 +11,7 @@ use hyper::body::{Body as _, Incoming};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::Outcome;
+use crate::auth::Content;
 use crate::http_client::{self, Body};
 
 const PIECE: u64 = 128 << 10;
@@ -40,6 +41,10 @@ impl Input {
         open().map_err(|error| format!("cannot read {}: {error}", path.display()))
     }
 
+    pub fn of(bytes: &[u8]) -> Outcome<Self> {
+        Self::copy_of(bytes).map_err(|error| format!("cannot keep the body: {error}"))
+    }
+
     pub fn copy_of(mut source: impl Read) -> io::Result<Self> {
         let mut file = tempfile::tempfile()?;
         Ok(Self { length: io::copy(&mut source, &mut file)?, file })
@@ -64,6 +69,25 @@ impl Input {
             futures_util::stream::iter(std::iter::from_fn(next)),
         );
         Ok(())
+    }
+}
+
+impl Content for Input {
+    fn length(&self) -> u64 {
+        self.length
+    }
+
+    fn each_piece(&self, take: &mut dyn FnMut(&[u8])) -> io::Result<()> {
+        let (mut reader, mut buffer) = (
+            progress("hashing", Some(self.length)).wrap_read(self.reader()?),
+            vec![0; PIECE as usize],
+        );
+        loop {
+            match reader.read(&mut buffer)? {
+                0 => return Ok(()),
+                count => take(&buffer[..count]),
+            }
+        }
     }
 }
 

@@ -1,10 +1,9 @@
 //! Which header names belong to whom, and a route's edits to headers.
 
-use std::borrow::Cow;
-
 use foldhash::HashSet;
 use http::{HeaderName, HeaderValue};
 
+use crate::auth::fold;
 use crate::settings::{List, Material, Table, Value};
 
 /// Header names, compared as backends compare them.
@@ -18,16 +17,6 @@ pub struct Edits {
     pub set: Vec<(String, HeaderValue)>,
     /// The stripped names, and those that `set` replaces.
     pub removed: NameSet,
-}
-
-/// CGI, PHP and WSGI read `X_User`, `X.User` and `X-User` as one variable.
-pub fn fold(name: &HeaderName) -> Cow<'_, str> {
-    let name = name.as_str();
-    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'-';
-    match name.bytes().all(is_plain) {
-        true => Cow::Borrowed(name),
-        false => name.bytes().map(|byte| if is_plain(byte) { byte as char } else { '-' }).collect(),
-    }
 }
 
 /// Headers about one connection or one message's framing, which each hop writes anew.
@@ -46,8 +35,15 @@ pub fn is_hop_by_hop(folded: &str) -> bool {
     )
 }
 
-fn is_identity(folded: &str) -> bool {
-    matches!(folded, "x-auth-source" | "x-auth-scheme" | "x-auth-subject" | "x-ssl-client-sha1")
+pub fn is_identity(folded: &str) -> bool {
+    matches!(
+        folded,
+        "x-auth-source"
+            | "x-auth-scheme"
+            | "x-auth-subject"
+            | "x-auth-identity"
+            | "x-ssl-client-sha1"
+    )
 }
 
 /// Whether a source may neither read its credential from this header nor set it.

@@ -1,5 +1,6 @@
 //! Turns the TOML file into a checked, immutable snapshot.
 
+mod access;
 mod cors;
 pub mod headers;
 mod limit;
@@ -9,6 +10,7 @@ mod route;
 mod router;
 mod server;
 mod source;
+mod store;
 mod upstream;
 
 use std::collections::HashMap;
@@ -17,17 +19,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use crate::address::{Authority, BaseUrl};
+pub use access::Access;
 pub use cors::Cors;
 pub use limit::Limit;
-pub use listen::Listener;
+pub use listen::{Listener, Mode};
 pub use route::{Route, Target};
 pub use router::Router;
 pub use server::{LogTarget, Server};
 pub use source::Source;
+pub use store::Store;
 pub use upstream::{Endpoint, HealthCheck, Protocol, Upstream};
 
 use self::headers::NameSet;
 use self::source::Sources;
+use crate::auth::IdentityTokens;
 use crate::services::{Service, Services, SourceNames};
 use crate::settings::{Document, Report, Table};
 
@@ -35,6 +40,9 @@ pub struct Config {
     pub server: Server,
     pub listeners: Vec<Listener>,
     pub router: Router,
+    pub sources: Vec<Arc<Source>>,
+    pub store: Store,
+    pub identity_tokens: Option<IdentityTokens>,
     /// Headers that some source sets. Clients may not send them on any route.
     pub asserted_headers: NameSet,
     /// Whether certificates may have been revoked by the built-in CA.
@@ -48,13 +56,25 @@ impl Config {
         Document::load(path, Self::read)
     }
 
-    fn read(root: &mut Table) -> Option<Self> {
+    pub fn read(root: &mut Table) -> Option<Self> {
         let server = Server::read(root.section("server"));
         let sources = Sources::read(root.value("auth"), &server, root.itself().has("pki"));
         let services = Services::read(root, SourceNames(&sources.names()));
         let listeners =
             listen::read(root, sources.loaded().any(|source| source.scheme.needs().certificate));
-        let router = route::read_all(root, &sources, &services, &server);
+        let only_decides =
+            listeners.iter().flatten().any(|listener| listener.mode == Mode::ForwardAuth);
+        let surroundings = route::Surroundings {
+            sources: &sources,
+            services: &services,
+            server: &server,
+            upstream_is_optional: only_decides,
+            has_identity_tokens: root.itself().has("identity_token"),
+            system_roots: Default::default(),
+        };
+        let router = route::read_all(root, &surroundings);
+        let (store, identity_tokens) =
+            (Store::read(root.section("store")), root.get("identity_token"));
 
         let mut replay_windows = HashMap::<_, Duration>::new();
         for source in sources.loaded() {
@@ -67,6 +87,9 @@ impl Config {
             server,
             listeners: listeners?,
             router: router?,
+            sources: sources.loaded().cloned().collect(),
+            store,
+            identity_tokens,
             asserted_headers,
             has_pki: services.has_pki,
             replay_windows,
@@ -86,6 +109,11 @@ impl Config {
 
     pub fn needs_records(&self) -> bool {
         self.has_pki || self.services().iter().any(|service| service.needs_records())
+    }
+
+    pub fn claims_nonces(&self) -> bool {
+        self.replay_windows.values().any(|window| !window.is_zero())
+            || self.services().iter().any(|service| service.claims_nonces())
     }
 
     /// The longest among the scheme's sources, since several may share a key.

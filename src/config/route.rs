@@ -7,10 +7,9 @@ use http::HeaderName;
 
 use super::headers::Edits;
 use super::router::Matcher;
-use super::source::{ANONYMOUS, Sources};
+use super::source::Sources;
 use super::upstream::SystemRoots;
-use super::{BaseUrl, Cors, Limit, Router, Server, Source, Upstream};
-use crate::auth::{Allow, Identity};
+use super::{Access, BaseUrl, Cors, Limit, Router, Server, Upstream};
 use crate::refusal::ErrorStyle;
 use crate::services::{Service, Services};
 use crate::settings::{List, OrOff, Size, Table, Value};
@@ -19,9 +18,11 @@ pub struct Route {
     /// For logs and counters.
     pub name: String,
     pub matcher: Matcher,
-    pub sources: Vec<Arc<Source>>,
-    pub anonymous: bool,
-    allow: Option<Allow>,
+    pub access: Access,
+    /// Forwards what it would refuse.
+    pub shadow: bool,
+    /// The `aud` of the identity token, if the upstream gets one.
+    pub audience: Option<String>,
     pub target: Target,
     pub public_url: Option<BaseUrl>,
     pub limit: Option<Limit>,
@@ -39,18 +40,25 @@ pub struct Route {
 pub enum Target {
     Upstream(Upstream),
     Service(Arc<dyn Service>),
+    /// The route serves forward-auth listeners alone.
+    Nowhere,
 }
 
-pub(super) fn read_all(
-    root: &mut Table,
-    sources: &Sources,
-    services: &Services,
-    server: &Server,
-) -> Option<Router> {
+/// What routes need from the rest of the file.
+pub(super) struct Surroundings<'a> {
+    pub sources: &'a Sources,
+    pub services: &'a Services,
+    pub server: &'a Server,
+    pub upstream_is_optional: bool,
+    pub has_identity_tokens: bool,
+    pub system_roots: SystemRoots,
+}
+
+pub(super) fn read_all(root: &mut Table, surroundings: &Surroundings) -> Option<Router> {
     let Some(routes) = root.value("route") else {
         return root.itself().fail("no route; add [[route]] with `path`, `auth` and `upstream`");
     };
-    let system_roots = SystemRoots::default();
+
     let mut claimed = HashMap::<_, Vec<(Matcher, Value)>>::new();
     let routes = routes.each(|value| {
         let mut table = value.table()?;
@@ -67,7 +75,7 @@ pub(super) fn read_all(
             }
             rivals.push((matcher.clone(), value.clone()));
         }
-        Route::read(&mut table, matcher, sources, services, server, &system_roots)
+        Route::read(&mut table, matcher, surroundings)
     })?;
     Some(Router::new(routes))
 }
@@ -76,23 +84,25 @@ impl Route {
     fn read(
         table: &mut Table,
         matcher: Option<Matcher>,
-        sources: &Sources,
-        services: &Services,
-        server: &Server,
-        system_roots: &SystemRoots,
+        surroundings: &Surroundings,
     ) -> Option<Self> {
+        let Surroundings { sources, services, server, system_roots, .. } = surroundings;
         let place = matcher.as_ref().map(Matcher::to_string).unwrap_or_default();
-        let auth = table.require("auth", "[\"NAME\"], or [\"anonymous\"] for an open route");
-        let auth = auth.and_then(|value| {
-            value.each(|item| match item.string()? {
-                ANONYMOUS => Some(None),
-                name => sources.find(name, item).map(Some),
-            })
+        let name: String = table.get("name").unwrap_or_else(|| place.clone());
+        let access = Access::read(table, sources);
+        let shadow = table.value("mode").and_then(|value| {
+            match value.choice(&[("enforce", false), ("shadow", true)])? {
+                true if table.itself().has("service") => value
+                    .fail("a built-in service has no check of its own to fall back on; remove it"),
+                shadow => Some(shadow),
+            }
         });
-        let anonymous = auth.iter().flatten().any(Option::is_none);
-        let sources = auth.map(|auth| auth.into_iter().flatten().collect::<Vec<_>>());
-        let allow = table.value("allow").and_then(|value| read_allow(&value, sources.as_ref()?));
-
+        let audience = table.value("identity_audience").and_then(|value| {
+            match surroundings.has_identity_tokens {
+                true => value.parse().map(|OrOff(audience)| audience),
+                false => value.fail("has no effect; add an [identity_token] table or remove it"),
+            }
+        });
         let own_failure_limit =
             table.get("failure_limit").map(|OrOff(rate)| (format!("failures {place}"), rate));
         let (scope, rate) = own_failure_limit.unwrap_or(("failures".into(), server.failure_limit));
@@ -103,13 +113,16 @@ impl Route {
         ];
         let kept: List<HeaderName> =
             table.value("keep_headers").and_then(|value| read_kept(&value)).unwrap_or_default();
-        let credentials = sources
+        let credentials = access
             .iter()
-            .flatten()
+            .flat_map(|access| &access.sources)
             .filter_map(|source| source.scheme.credential_header().cloned());
         let kept_headers = credentials.chain(kept.0).collect();
         let target = match table.value("service") {
             Some(value) => services.named(&value).map(Target::Service),
+            None if surroundings.upstream_is_optional && !table.itself().has("upstream") => {
+                Some(Target::Nowhere)
+            }
             None => Upstream::read(table, system_roots).map(Target::Upstream),
         };
         let mut response_edits =
@@ -120,7 +133,9 @@ impl Route {
             errors = service.error_style();
         }
         Some(Self {
-            name: table.get("name").unwrap_or_else(|| place.clone()),
+            audience: audience
+                .unwrap_or_else(|| surroundings.has_identity_tokens.then(|| name.clone())),
+            name,
             public_url: table.get("public_url"),
             limit: Limit::read(table, format!("route {place}")),
             failure_limit: rate.map(|rate| Limit { scope, rate, by_address: true }),
@@ -131,17 +146,12 @@ impl Route {
             request_edits: Edits::read(table, "set_headers", "strip_headers"),
             response_edits,
             kept_headers,
-            anonymous,
-            allow,
+            shadow: shadow == Some(true),
             // Last, so that every key above is read even when one of these is missing.
             matcher: matcher?,
-            sources: sources?,
+            access: access?,
             target: target?,
         })
-    }
-
-    pub fn allows(&self, identity: &Identity) -> bool {
-        self.allow.as_ref().is_none_or(|allow| allow.includes(identity))
     }
 
     pub fn upstream(&self) -> Option<&Upstream> {
@@ -166,17 +176,4 @@ fn read_kept(value: &Value) -> Option<List<HeaderName>> {
         }
     });
     names.map(List)
-}
-
-fn read_allow(value: &Value, sources: &[Arc<Source>]) -> Option<Allow> {
-    Allow::read(value, |item, name, subject| {
-        match sources.iter().find(|source| source.name.as_str() == name) {
-            None => item.error(format!("`{name}` is not in this route's `auth`; add it there")),
-            // Only a warning: withdrawing a key must never be what stops a reload.
-            Some(source) if subject != "*" && !source.scheme.may_name(subject) => {
-                item.warn(format!("[auth.{name}] has nobody named `{subject}`"));
-            }
-            Some(_) => {}
-        }
-    })
 }

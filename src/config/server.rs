@@ -27,6 +27,7 @@ pub struct Server {
     pub body_timeout: Duration,
     pub idle_timeout: Duration,
     pub drain_timeout: Duration,
+    pub upgrade_timeout: Duration,
 }
 
 #[derive(Clone, PartialEq)]
@@ -37,7 +38,7 @@ pub enum LogTarget {
 }
 
 impl Server {
-    pub(super) fn read(mut table: Table) -> Self {
+    pub fn read(mut table: Table) -> Self {
         let count = |table: &mut Table, key| table.get(key).map(NonZeroUsize::get);
         let threads = table.value("threads").and_then(|value| {
             let threads = value.parse().map(NonZeroUsize::get)?;
@@ -68,6 +69,7 @@ impl Server {
             body_timeout: table.timeout("body_timeout", Duration::from_secs(30)),
             idle_timeout: table.timeout("idle_timeout", Duration::from_secs(75)),
             drain_timeout: table.timeout("drain_timeout", Duration::from_secs(30)),
+            upgrade_timeout: table.timeout("upgrade_timeout", Duration::from_secs(3600)),
         }
     }
 

@@ -1,11 +1,12 @@
 //! `[auth.NAME]`.
 
 use std::collections::HashMap;
+use std::path::Path;
 use std::sync::Arc;
 
 use super::{Limit, Server, headers};
 use crate::auth::{SCHEMES, Scheme, Subject};
-use crate::settings::Value;
+use crate::settings::{Alteration, Document, Value};
 
 pub const ANONYMOUS: &str = "anonymous";
 
@@ -18,6 +19,20 @@ pub struct Source {
 
 /// A source with a mistake is `None`, so that routes which name it draw no second error.
 pub(super) struct Sources(HashMap<String, Option<Arc<Source>>>);
+
+impl Source {
+    /// This source, read again from the file at `path` with each of its secrets altered.
+    pub fn altered(&self, path: &Path, alteration: Alteration) -> Option<Box<dyn Scheme>> {
+        let read = |root: &mut crate::settings::Table| {
+            root.ignore_the_rest();
+            let mut table = root.value("auth")?.field(self.name.as_str())?.table()?;
+            let (_, (load, _)) = table.kind("scheme", SCHEMES)?;
+            table.ignore_the_rest();
+            load(&mut table)
+        };
+        Document::load_altered(path, Some(alteration), read).0
+    }
+}
 
 impl Sources {
     pub fn read(auth: Option<Value>, server: &Server, has_pki: bool) -> Self {
@@ -60,7 +75,7 @@ fn read(name: &str, value: &Value, server: &Server, has_pki: bool) -> Option<Sou
         value.error("name the source with letters, digits, - and _, and not \"anonymous\"");
     }
     let mut table = value.table()?;
-    let (scheme_name, load) = table.kind("scheme", SCHEMES)?;
+    let (scheme_name, (load, _)) = table.kind("scheme", SCHEMES)?;
     let limit = Limit::read(&mut table, format!("source {name}"));
     let scheme = load(&mut table)?;
 

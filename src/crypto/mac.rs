@@ -53,6 +53,16 @@ impl MacKey {
         }
     }
 
+    /// Puts `part` before whatever is signed from now on.
+    pub fn update(&mut self, part: &[u8]) {
+        match self {
+            Self::Sha1(mac) => mac.update(part),
+            Self::Sha256(mac) => mac.update(part),
+            Self::Sha384(mac) => mac.update(part),
+            Self::Sha512(mac) => mac.update(part),
+        }
+    }
+
     /// Tells keys apart without revealing them.
     pub fn fingerprint(&self) -> [u8; 32] {
         let tag = self.sign(b"countersign key fingerprint");

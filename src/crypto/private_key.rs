@@ -6,15 +6,16 @@
 use aws_lc_rs::digest::{self, Digest};
 use aws_lc_rs::encoding::AsDer;
 use aws_lc_rs::signature::{self as lc, EcdsaKeyPair, Ed25519KeyPair, KeyPair, RsaKeyPair};
+use crypto_bigint::{BoxedUint, Resize};
 use dsa::signature::hazmat::RandomizedPrehashSigner;
 use rsa::pkcs1::DecodeRsaPrivateKey;
 use rsa::pkcs8::{DecodePrivateKey, EncodePrivateKey, EncodePublicKey};
 use rsa::traits::PublicKeyParts;
-use rsa::{Generate, Pkcs1v15Sign, Pss};
+use rsa::{Pkcs1v15Sign, Pss};
 use sha1::Sha1;
 use sha2::Sha256;
 
-use super::{Hash, pem};
+use super::{Algorithm, Hash, pem};
 use crate::settings::{FromValue, Material, Value};
 
 pub enum PrivateKey {
@@ -62,8 +63,19 @@ impl Curve {
 }
 
 impl PrivateKey {
-    /// PKCS#8, PKCS#1 or SEC1.
+    /// PKCS#8, PKCS#1, SEC1, or OpenSSL's older form of a DSA key.
     pub fn from_pem(text: &[u8]) -> Result<Self, String> {
+        if let Some((_, der)) =
+            pem::blocks(text)?.iter().find(|(label, _)| label == "DSA PRIVATE KEY")
+        {
+            let numbers = yasna::parse_der(der, |reader| {
+                reader.collect_sequence_of(|reader| Ok(reader.read_bigint_bytes()?.0))
+            });
+            return match numbers.as_deref() {
+                Ok([_version, p, q, g, y, x]) => Ok(Self::dsa([p, q, g, y], x)?),
+                _ => Err("the DSA key is damaged".into()),
+            };
+        }
         let der = pem::private_key(text)?;
         let der = der.secret_der();
         if let Ok(key) =
@@ -89,6 +101,24 @@ impl PrivateKey {
         Ok(Self::Rsa(Box::new((fast.ok_or("use an RSA key of 2048 to 8192 bits")?, key))))
     }
 
+    /// From big-endian p, q, g and y, and x.
+    pub fn dsa(public: [&[u8]; 4], x: &[u8]) -> Keyed<Self> {
+        let key = dsa_public_key(public).and_then(|public| {
+            let x = number(x).try_resize(public.components().q().bits_precision())?;
+            dsa::SigningKey::from_components(public, x).ok()
+        });
+        key.map(Box::new).map(Self::Dsa).ok_or("the DSA key is damaged")
+    }
+
+    pub fn generate_dsa(size: dsa::KeySize) -> Keyed<Self> {
+        let components =
+            dsa::Components::try_generate_from_rng_with_key_size(&mut rand::rng(), size);
+        let key = components.and_then(|components| {
+            dsa::SigningKey::try_generate_from_rng_with_components(&mut rand::rng(), components)
+        });
+        key.map(Box::new).map(Self::Dsa).map_err(|_| "cannot make a key")
+    }
+
     pub fn generate(kind: KeyKind) -> Keyed<Self> {
         use aws_lc_rs::rsa::KeySize::{Rsa2048, Rsa3072, Rsa4096};
         let key = match kind {
@@ -106,9 +136,7 @@ impl PrivateKey {
                 EcdsaKeyPair::generate(curve.algorithm()).ok().map(|key| Self::Ecdsa(curve, key))
             }
             KeyKind::Ed25519 => Ed25519KeyPair::generate().ok().map(Self::Ed25519),
-            KeyKind::Dsa => {
-                Some(Self::Dsa(Box::new(dsa::SigningKey::generate_from_rng(&mut rand::rng()))))
-            }
+            KeyKind::Dsa => Self::generate_dsa(dsa::KeySize::DSA_2048_256).ok(),
         };
         key.ok_or("cannot make a key")
     }
@@ -199,6 +227,16 @@ impl PrivateKey {
         }
     }
 
+    pub fn sign_as(&self, algorithm: Algorithm, message: &[u8]) -> Keyed<Vec<u8>> {
+        match algorithm {
+            _ if !algorithm.suits(self.kind()) => Err("the key is not of the algorithm's kind"),
+            Algorithm::Pss(hash) => self.sign_pss(hash, &hash.of(message), hash.size()),
+            Algorithm::Rsa(hash) | Algorithm::Hmac(hash) => self.sign(hash, message),
+            Algorithm::Ecdsa(curve) => self.sign(curve.hash(), message),
+            Algorithm::Ed25519 => self.sign(Hash::Sha512, message),
+        }
+    }
+
     /// RSA-PSS, with a salt of so many bytes.
     pub fn sign_pss(&self, hash: Hash, digest: &[u8], salt: usize) -> Keyed<Vec<u8>> {
         let Self::Rsa(keys) = self else { return Err(FAILED) };
@@ -215,6 +253,18 @@ impl PrivateKey {
             _ => Err(FAILED),
         }
     }
+}
+
+/// From big-endian p, q, g and y.
+pub fn dsa_public_key(numbers: [&[u8]; 4]) -> Option<dsa::VerifyingKey> {
+    let [p, q, g, y] = numbers.map(number);
+    let y = y.try_resize(p.bits_precision())?;
+    dsa::VerifyingKey::from_components(dsa::Components::from_components(p, q, g).ok()?, y).ok()
+}
+
+fn number(bytes: &[u8]) -> BoxedUint {
+    let start = bytes.iter().position(|&byte| byte != 0);
+    start.map_or_else(BoxedUint::zero, |start| BoxedUint::from_be_slice_vartime(&bytes[start..]))
 }
 
 fn sign_rsa(

@@ -8,7 +8,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use http::StatusCode;
 use jiff::Timestamp;
 use parking_lot::{Condvar, Mutex};
 use tracing::warn;
@@ -20,8 +19,6 @@ use crate::refusal::Refusal;
 const MAX_BACKLOG: usize = 8 << 20;
 const BATCH_INTERVAL: Duration = Duration::from_millis(20);
 const MAX_TEXT: usize = 2048;
-/// nginx's status for a client that left before its answer.
-const CLIENT_LEFT: u16 = 499;
 
 pub struct Entry<'a> {
     pub request_id: &'a str,
@@ -30,12 +27,14 @@ pub struct Entry<'a> {
     pub host: &'a str,
     pub path: Option<&'a str>,
     pub route: Option<&'a str>,
-    pub status: Option<StatusCode>,
+    pub status: u16,
     pub source: Option<&'a str>,
     pub scheme: Option<&'a str>,
     pub subject: Option<&'a str>,
     pub upstream: Option<&'a str>,
     pub refusal: Option<&'a Refusal>,
+    /// The request was forwarded in spite of the refusal.
+    pub shadowed: bool,
     pub received: u64,
     pub sent: u64,
     pub duration: Duration,
@@ -140,7 +139,7 @@ impl Shared {
 
 impl Entry<'_> {
     fn format(&self, line: &mut Vec<u8>) -> io::Result<()> {
-        let status = self.status.map_or(CLIENT_LEFT, |status| status.as_u16());
+        let status = self.status;
         write!(
             line,
             "{{\"time\":\"{:.3}\",\"client\":\"{}\",\"status\":{status}",
@@ -164,6 +163,9 @@ impl Entry<'_> {
                 [",\"", key, "\":"].iter().for_each(|part| line.extend_from_slice(part.as_bytes()));
                 serde_json::to_writer(&mut *line, &text[..text.floor_char_boundary(MAX_TEXT)])?;
             }
+        }
+        if self.shadowed {
+            line.extend_from_slice(b",\"shadow\":true");
         }
         let micros = self.duration.as_micros() as u64;
         writeln!(

@@ -11,7 +11,7 @@ use http::{HeaderMap, Method, StatusCode, Version};
 use pingora::http::RequestHeader;
 
 use super::body::{Frame, Sink, Source, within};
-use super::connection::Draining;
+use super::connection::{Draining, Phase};
 use super::fields::Fields;
 use super::http1::{Framing, Requester, Writer};
 use super::http2::h2_error;
@@ -38,6 +38,9 @@ pub struct RequestBody<'a> {
     /// `None` for streams that are often silent.
     pub pace: Option<Pace>,
     pub finished: bool,
+    /// Reading has failed, so the rest cannot be had.
+    pub broken: bool,
+    unread: Option<Bytes>,
 }
 
 pub struct Responder<'a> {
@@ -68,7 +71,16 @@ impl<'a> Client<'a> {
         server: &Server,
     ) -> Self {
         let (pace, finished) = (Some(Pace::new(server)), length == BodyLength::Empty);
-        let body = RequestBody { incoming, length, received: 0, limit: u64::MAX, pace, finished };
+        let body = RequestBody {
+            incoming,
+            length,
+            received: 0,
+            limit: u64::MAX,
+            pace,
+            finished,
+            broken: false,
+            unread: None,
+        };
         Self { body, responder }
     }
 }
@@ -82,6 +94,12 @@ impl RequestBody<'_> {
                 .because(format!("Content-Length is over {} bytes", self.limit))),
             _ => Ok(()),
         }
+    }
+
+    /// Makes `data` the next piece again.
+    pub fn put_back(&mut self, data: Bytes) {
+        self.received -= data.len() as u64;
+        self.unread = Some(data);
     }
 
     pub fn all_received(&self) -> bool {
@@ -105,28 +123,34 @@ impl RequestBody<'_> {
     }
 }
 
+impl Source for Incoming<'_> {
+    async fn next(&mut self) -> io::Result<Frame> {
+        match self {
+            Self::Http1(requester) => requester.next().await,
+            Self::Http2(stream) => stream.next().await,
+        }
+    }
+}
+
 impl Source for RequestBody<'_> {
     async fn next(&mut self) -> io::Result<Frame> {
         if self.finished {
             return Ok(Frame::End(None));
         }
-        let read = async {
-            match &mut self.incoming {
-                Incoming::Http1(requester) => requester.next().await,
-                Incoming::Http2(stream) => stream.next().await,
-            }
+        let frame = match (self.unread.take(), &mut self.pace) {
+            (Some(data), _) => Ok(Frame::Data(data)),
+            (None, Some(pace)) => pace.keep(self.incoming.next()).await,
+            (None, None) => self.incoming.next().await,
         };
-        let frame = match &mut self.pace {
-            Some(pace) => pace.keep(read).await,
-            None => read.await,
-        };
-        match frame? {
+        match frame.inspect_err(|_| self.broken = true)? {
             Frame::Data(data) => {
                 self.received += data.len() as u64;
-                match self.received > self.limit {
-                    true => Err(io::Error::other(TooLarge(self.received))),
-                    false => Ok(Frame::Data(data)),
+                if self.received <= self.limit {
+                    return Ok(Frame::Data(data));
                 }
+                let error = io::Error::other(TooLarge(self.received));
+                self.put_back(data);
+                Err(error)
             }
             // Trailers are dropped: no signature covers them, and they could pose as identity.
             Frame::End(_) => {
@@ -235,7 +259,8 @@ impl<'a> Responder<'a> {
                     None if *can_chunk => Framing::Chunked,
                     None => Framing::UntilClose,
                 };
-                *keep_alive &= framing != Framing::UntilClose && !*draining.borrow();
+                *keep_alive &=
+                    framing != Framing::UntilClose && *draining.borrow() == Phase::Serving;
                 head.extend_from_slice(match (*keep_alive, *can_chunk) {
                     _ if switching => b"Connection: Upgrade\r\nUpgrade: websocket\r\n",
                     (true, true) => b"",

@@ -15,6 +15,7 @@ use tracing::debug;
 
 use super::{Gateway, http1, http2};
 use crate::auth::ClientCertificate;
+use crate::config::Mode;
 
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0";
 /// How long the rest of an answered request is discarded. Left unread it causes a reset, and the
@@ -33,11 +34,21 @@ pub struct Peer {
     /// `address`, ready for `X-Forwarded-For`.
     pub address_header: HeaderValue,
     pub tls: bool,
+    /// That of the listener.
+    pub mode: Mode,
     pub certificate: Option<Arc<ClientCertificate>>,
 }
 
-/// Turns true when the gateway begins to shut down.
-pub type Draining = watch::Receiver<bool>;
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub enum Phase {
+    Serving,
+    /// Another process has taken over. A connection ends where that loses no request.
+    Retiring,
+    /// Idle connections end too.
+    Stopping,
+}
+
+pub type Draining = watch::Receiver<Phase>;
 
 pub async fn serve(
     gateway: Arc<Gateway>,
@@ -46,18 +57,19 @@ pub async fn serve(
     address: IpAddr,
     mut draining: Draining,
 ) {
-    let (tls, patience) = {
+    let (tls, mode, patience) = {
         let config = gateway.config.load();
-        (config.listeners[listener].tls.clone(), config.server.header_timeout)
+        let listener = &config.listeners[listener];
+        (listener.tls.clone(), listener.mode, config.server.header_timeout)
     };
     // Boxed here and below, so that an idle HTTP/1 connection keeps no room for these states.
-    let opening = Box::pin(tokio::time::timeout(patience, open(socket, address, tls)));
+    let opening = Box::pin(tokio::time::timeout(patience, open(socket, address, tls, mode)));
     let opened = tokio::select! {
         biased;
         opened = opening => opened.unwrap_or_else(|elapsed| Err(elapsed.into())),
         // A client that has just connected gets a moment to send its request.
         () = async {
-            drained(&mut draining).await;
+            reached(&mut draining, Phase::Stopping).await;
             tokio::time::sleep(std::time::Duration::from_millis(250)).await;
         } => return,
     };
@@ -72,8 +84,8 @@ pub async fn serve(
     }
 }
 
-pub async fn drained(draining: &mut Draining) {
-    let _ = draining.wait_for(|&draining| draining).await;
+pub async fn reached(draining: &mut Draining, phase: Phase) {
+    let _ = draining.wait_for(|&current| current >= phase).await;
 }
 
 /// Shakes hands, and reads enough to tell the HTTP version.
@@ -81,10 +93,11 @@ async fn open(
     socket: std::net::TcpStream,
     address: IpAddr,
     tls: Option<Arc<ServerConfig>>,
+    mode: Mode,
 ) -> io::Result<(Transport, Peer, BytesMut)> {
     let socket = TcpStream::from_std(socket)?;
     socket.set_nodelay(true)?;
-    let mut peer = Peer::new(address, tls.is_some());
+    let mut peer = Peer::new(address, tls.is_some(), mode);
     let mut transport = match tls {
         Some(config) => {
             let stream = TlsAcceptor::from(config).accept(socket).await?;
@@ -108,9 +121,9 @@ async fn open(
 }
 
 impl Peer {
-    pub fn new(address: IpAddr, tls: bool) -> Self {
+    pub fn new(address: IpAddr, tls: bool, mode: Mode) -> Self {
         let address_header = super::fields::text_value(address.to_string());
-        Self { address, address_header, tls, certificate: None }
+        Self { address, address_header, tls, mode, certificate: None }
     }
 }
 

@@ -77,8 +77,10 @@ fn challenges(refusal: &Refusal, route: Option<&Route>) -> Vec<HeaderValue> {
         return vec![(**challenge).clone()];
     }
     let mut lines = Vec::new();
-    for challenge in
-        route.iter().flat_map(|route| &route.sources).filter_map(|source| source.scheme.challenge())
+    for challenge in route
+        .iter()
+        .flat_map(|route| &route.access.sources)
+        .filter_map(|source| source.scheme.challenge())
     {
         if !lines.contains(&challenge) {
             lines.push(challenge);

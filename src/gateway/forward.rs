@@ -46,20 +46,18 @@ pub async fn forward<'a>(
         BodyLength::Empty => false,
         BodyLength::Known(length) => length <= SMALL_BODY && protocol == Protocol::Http1,
         // Only holding it keeps an oversized one from the upstream.
-        BodyLength::Unknown => policy.route.max_body.is_some() && !grpc,
+        BodyLength::Unknown => policy.route.max_body.is_some() && !grpc && !policy.route.shadow,
     };
     if held.is_none() && worth_holding {
-        held = Some(Box::pin(hold(context, request, client, |_| Ok(()))).await?);
+        held = Some(Box::pin(hold(context, request, client)).await?);
     }
     let held = held.as_ref();
-    let length = match held.map(Spool::len) {
-        Some(0) => BodyLength::Empty,
-        Some(length) => BodyLength::Known(length),
-        None => request.length,
-    };
-    let last = could_pass_for_a_request(length, held);
+    // A shadow route may have held only the start of a body.
+    let whole = held.filter(|_| client.body.finished);
+    let length = whole.map_or(request.length, |held| BodyLength::of(held.len()));
+    let last = could_pass_for_a_request(length, whole);
     let repeatable =
-        request.head.method.is_safe() && (held.is_some() || length == BodyLength::Empty);
+        request.head.method.is_safe() && (whole.is_some() || length == BodyLength::Empty);
     let responses = ResponsePolicy {
         route: Some(policy.route),
         request_headers: &request.head.headers,
@@ -86,7 +84,7 @@ pub async fn forward<'a>(
         let call = Call::start(connection, &line, |fields| policy.write(&endpoint.url, fields));
         let mut call = call.await.map_err(Refusal::upstream)?;
 
-        let relay = Relay::new(upstream, &responses, websocket, grpc);
+        let relay = Relay::new(upstream, &responses, policy.provisional, websocket, grpc);
         match relay.run(&mut call, held, signing, client).await {
             Ok(()) => {
                 upstream::release(endpoint, call).await;

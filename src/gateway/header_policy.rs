@@ -4,11 +4,12 @@ use http::header::{CONNECTION, COOKIE, DATE};
 use http::{HeaderMap, HeaderName, HeaderValue, Version};
 use pingora::protocols::http::date::get_cached_date;
 
+use super::admission::Provisional;
 use super::cors;
 use super::fields::{Fields, list, text_value};
 use super::inspect::{FORWARDED_FOR, Inspected};
-use crate::auth::Permit;
-use crate::config::headers::{fold, is_hop_by_hop};
+use crate::auth::{Permit, fold};
+use crate::config::headers::is_hop_by_hop;
 use crate::config::{BaseUrl, Config, Route};
 
 /// Writes the headers that the upstream gets, apart from framing.
@@ -17,6 +18,8 @@ pub struct RequestPolicy<'a> {
     pub route: &'a Route,
     pub request: &'a Inspected<'a>,
     pub permit: &'a Permit,
+    pub provisional: &'a Provisional<'a>,
+    pub identity_token: Option<HeaderValue>,
     pub request_id: &'a HeaderValue,
     /// The response's hash must be of the bytes that the client sees after decoding.
     pub unencoded_response: bool,
@@ -51,14 +54,7 @@ impl RequestPolicy<'_> {
                 head.headers.get_all(COOKIE).iter().map(HeaderValue::as_bytes).collect();
             add("Cookie", &text_value(crumbs.join(&b"; "[..])));
         }
-        if let Some(identity) = self.permit.identity() {
-            add("X-Auth-Source", identity.source.header());
-            add("X-Auth-Scheme", &HeaderValue::from_static(identity.scheme));
-            add("X-Auth-Subject", identity.subject.header());
-        }
-        for (name, value) in self.permit.asserted() {
-            add(name.as_str(), value);
-        }
+        self.identify(&mut add);
         add("X-Forwarded-For", &self.forwarded_for());
         add("X-Forwarded-Proto", &HeaderValue::from_static(self.request.origin.scheme()));
         if let Some(authority) = &self.request.origin_authority {
@@ -69,6 +65,21 @@ impl RequestPolicy<'_> {
             add("Accept-Encoding", &HeaderValue::from_static("identity"));
         }
         edits.set.iter().for_each(|(name, value)| fields.add(name, value));
+    }
+
+    /// The headers that say who is calling.
+    pub fn identify(&self, add: &mut impl FnMut(&str, &HeaderValue)) {
+        if let Some(identity) = self.permit.identity() {
+            add("X-Auth-Source", identity.source.header());
+            add("X-Auth-Scheme", &HeaderValue::from_static(identity.scheme));
+            add("X-Auth-Subject", identity.subject.header());
+        }
+        if let Some(token) = &self.identity_token {
+            add("X-Auth-Identity", token);
+        }
+        for (name, value) in self.permit.asserted() {
+            add(name.as_str(), value);
+        }
     }
 
     fn passes(&self, name: &HeaderName) -> bool {

@@ -19,7 +19,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::body::{Frame, Sink, Source, io_error};
 use super::client::{Client, Incoming, Responder};
-use super::connection::{Draining, LINGER, Peer, Transport, drained};
+use super::connection::{Draining, LINGER, Peer, Phase, Transport, reached};
 use super::{Gateway, inspect, visit};
 use crate::auth::BodyLength;
 use crate::refusal::Cause;
@@ -53,7 +53,7 @@ pub async fn serve(
 
     let peer = Arc::new(peer);
     let mut streams = JoinSet::new();
-    let mut stop = pin!(drained(&mut draining));
+    let mut stop = pin!(reached(&mut draining, Phase::Retiring));
     let mut idle = pin!(sleep(patience));
     let mut closing = false;
     loop {

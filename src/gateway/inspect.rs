@@ -2,20 +2,20 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use http::header::{AUTHORIZATION, CONNECTION, CONTENT_LENGTH, EXPECT, HOST, UPGRADE};
+use http::header::{CONNECTION, CONTENT_LENGTH, EXPECT, HOST, UPGRADE};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Version};
 use pingora::http::RequestHeader;
 use pingora::protocols::http::authority::validate_request_authority;
 
 use super::connection::Peer;
 use super::fields::{has_content_type, list, text_value};
-use crate::auth::{self, BodyLength, Origin, Reason};
-use crate::config::{Authority, Route, Server};
+use crate::auth::{self, BodyLength, Origin};
+use crate::config::{Authority, Mode, Route, Server};
 use crate::refusal::{Cause, Refusal};
 
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 pub const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
-const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+pub const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 const FORWARDED_PORT: HeaderName = HeaderName::from_static("x-forwarded-port");
 const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
@@ -50,9 +50,6 @@ impl<'a> Inspected<'a> {
         // Some frameworks read `delete` as DELETE, which a route's `methods` would not.
         if head.method.as_str().bytes().any(|byte| byte.is_ascii_lowercase()) {
             return Err(bad("the method is not in upper case"));
-        }
-        if head.headers.get_all(AUTHORIZATION).iter().nth(1).is_some() {
-            return Err(Reason::Ambiguous.because("the Authorization header is repeated").into());
         }
         // Pingora has already done this for HTTP/1.
         if head.version == Version::HTTP_2 && validate_request_authority(head).is_err() {
@@ -95,7 +92,7 @@ impl<'a> Inspected<'a> {
             },
             length,
         };
-        if inspected.from_trusted_proxy {
+        if inspected.from_trusted_proxy || peer.mode == Mode::ForwardAuth {
             inspected
                 .believe_proxy(port, server)
                 .ok_or(bad("a trusted proxy's X-Forwarded-* header is malformed"))?;
@@ -109,7 +106,8 @@ impl<'a> Inspected<'a> {
         let last = |name| {
             list(headers, name).next_back().map(|item| str::from_utf8(item).unwrap_or_default())
         };
-        for hop in list(headers, FORWARDED_FOR).rev().map_while(parse_address) {
+        let hops = list(headers, FORWARDED_FOR).rev().map_while(parse_address);
+        for hop in hops.filter(|_| self.from_trusted_proxy) {
             self.client = hop;
             if !server.trusts(hop) {
                 break;
@@ -200,8 +198,7 @@ fn parse_address(item: &[u8]) -> Option<IpAddr> {
 /// What `Content-Length` says, if it is there.
 pub fn declared_length(headers: &HeaderMap) -> Result<Option<BodyLength>, Refusal> {
     match content_length(headers) {
-        Ok(length) => Ok(length
-            .map(|length| if length == 0 { BodyLength::Empty } else { BodyLength::Known(length) })),
+        Ok(length) => Ok(length.map(BodyLength::of)),
         Err(error) => Err(Cause::BadRequest.because(error.to_string())),
     }
 }
@@ -228,7 +225,12 @@ pub fn request_id(headers: &HeaderMap) -> HeaderValue {
         (1..=128).contains(&id.len()) && id.as_bytes().iter().all(allowed)
     };
     headers.get(REQUEST_ID).filter(harmless).cloned().unwrap_or_else(|| {
-        let uuid = uuid::Builder::from_random_bytes(rand::random()).into_uuid();
-        text_value(uuid.hyphenated().encode_lower(&mut [0; 36]).as_bytes().to_vec())
+        text_value(
+            crate::crypto::random_uuid()
+                .hyphenated()
+                .encode_lower(&mut [0; 36])
+                .as_bytes()
+                .to_vec(),
+        )
     })
 }

@@ -1,9 +1,10 @@
 //! The request path. This is the only folder that knows Pingora.
 //!
-//! `server` → `connection` → `http1` or `http2` → `visit`, which runs `inspect`, `admission` and
+//! `process` → `connection` → `http1` or `http2` → `visit`, which runs `inspect`, `admission` and
 //! `forward` for one request.
 
 mod access_log;
+mod admin;
 mod admission;
 mod body;
 mod client;
@@ -12,14 +13,18 @@ mod cors;
 mod error_page;
 mod fields;
 mod forward;
+mod forward_auth;
 mod header_policy;
 mod http1;
 mod http2;
 mod inspect;
+mod key_sets;
+mod metrics;
 mod pace;
+mod process;
+mod rehearsal;
 mod relay;
 mod reload;
-mod server;
 mod service;
 mod signed_response;
 mod upstream;
@@ -27,7 +32,8 @@ mod visit;
 
 use arc_swap::ArcSwap;
 
-pub use self::server::serve;
+pub use self::process::{Launch, serve};
+pub use self::rehearsal::rehearse;
 use crate::config::Config;
 use crate::services::Context;
 
@@ -36,4 +42,5 @@ struct Gateway {
     config: ArcSwap<Config>,
     context: Context,
     log: access_log::AccessLog,
+    metrics: metrics::Metrics,
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 use http::StatusCode;
 use tokio::time::{Instant, sleep_until};
 
+use super::admission::Provisional;
 use super::body::{Broken, Frame, Replay, Sink, Source, pump};
 use super::client::{Client, RequestBody, Responder};
 use super::fields::has_content_type;
@@ -22,6 +23,7 @@ use crate::store::Spool;
 pub struct Relay<'a> {
     upstream: &'a Upstream,
     policy: &'a ResponsePolicy<'a>,
+    provisional: &'a Provisional<'a>,
     websocket: bool,
     grpc: bool,
     started: Instant,
@@ -37,12 +39,14 @@ impl<'a> Relay<'a> {
     pub fn new(
         upstream: &'a Upstream,
         policy: &'a ResponsePolicy<'a>,
+        provisional: &'a Provisional<'a>,
         websocket: bool,
         grpc: bool,
     ) -> Self {
         Self {
             upstream,
             policy,
+            provisional,
             websocket,
             grpc,
             started: Instant::now(),
@@ -86,13 +90,17 @@ impl<'a> Relay<'a> {
     ) -> Refusal {
         let mut source = Upload { relay: self, held: held.map(Replay::of), body };
         match pump(&mut source, sender, || self.moved()).await {
-            Err(Broken::Source(error)) if held.is_some() => return Refusal::spool(error),
+            Err(Broken::Source(error)) if held.is_some() && body.finished => {
+                return Refusal::spool(error);
+            }
             Err(Broken::Source(error)) => return Refusal::client(error),
             // The upstream has stopped reading, but its answer may be on the way.
             Err(Broken::Sink(_)) if !body.finished => {
                 self.awaiting_client.store(false, Relaxed);
                 pending().await
             }
+            // Whether it may come again depends on the answer, even if nobody waits for that.
+            Ok(()) | Err(Broken::Sink(_)) if self.provisional.is_open() => pending().await,
             Ok(()) | Err(Broken::Sink(_)) => body.gone().await,
         }
         Cause::ClientGone.because("the client left")
@@ -110,10 +118,11 @@ impl<'a> Relay<'a> {
         let status = tokio::select! {
             biased;
             status = receiver.read_head() => status.map_err(Refusal::upstream)?,
-            () = responder.closed() => return Err(Cause::ClientGone.because("the client left")),
+            () = responder.closed(), if !self.provisional.is_open() => return Err(Cause::ClientGone.because("the client left")),
             () = self.stalled(patience) => return Err(Cause::UpstreamTimeout.because("no answer within `response_timeout`")),
         };
         self.answered.store(true, Relaxed);
+        self.provisional.settle(status.is_success()).await;
         if status == StatusCode::SWITCHING_PROTOCOLS && !(self.websocket && receiver.is_websocket())
         {
             return Err(Cause::UpstreamFailed
@@ -233,7 +242,7 @@ impl<'a> Relay<'a> {
     }
 }
 
-/// The request's body: from the spool if it was held, and otherwise as it arrives.
+/// The request's body: what was held of it, and then the rest as it arrives.
 struct Upload<'a, 'c> {
     relay: &'a Relay<'a>,
     held: Option<Replay<'a>>,
@@ -243,7 +252,10 @@ struct Upload<'a, 'c> {
 impl Source for Upload<'_, '_> {
     async fn next(&mut self) -> io::Result<Frame> {
         if let Some(replay) = &mut self.held {
-            return replay.next().await;
+            match replay.next().await? {
+                Frame::End(_) if !self.body.finished => self.held = None,
+                frame => return Ok(frame),
+            }
         }
         self.relay.awaiting_client.store(true, Relaxed);
         let frame = self.body.next().await;

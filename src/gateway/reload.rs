@@ -9,45 +9,60 @@ use tokio::task::JoinSet;
 use tracing::warn;
 
 use super::access_log::AccessLog;
-use super::server::cannot_start;
-use super::{Gateway, upstream};
+use super::process::cannot_start;
+use super::{Gateway, key_sets, upstream};
 use crate::config::Config;
 use crate::pool::Pool;
 use crate::services::Context;
-use crate::store::Records;
+use crate::settings::Inputs;
+use crate::store::{Ledger, Redis, StoreError};
+
+pub(super) fn context(config: &Config, ledger: Ledger, threads: usize) -> Result<Context, String> {
+    Ok(Context {
+        records: Arc::new(config.store.records(&config.server.data_dir)?),
+        ledger: Arc::new(ledger),
+        spools: Arc::default(),
+        pool: Pool::start(threads).map_err(cannot_start)?,
+    })
+}
 
 impl Gateway {
     pub(super) async fn new(config: Config) -> Result<Self, String> {
-        let context = Context {
-            records: Arc::new(
-                Records::sqlite(&config.server.data_dir).map_err(|error| error.to_string())?,
-            ),
-            ledger: Arc::default(),
-            spools: Arc::default(),
-            pool: Pool::start(config.server.threads).map_err(cannot_start)?,
-        };
+        let context = context(
+            &config,
+            Ledger::new(config.store.redis.clone().map(Redis::new)),
+            config.server.threads,
+        )?;
         let gateway = Self {
             config: ArcSwap::from_pointee(config),
             context,
             log: AccessLog::start().map_err(cannot_start)?,
+            metrics: Default::default(),
         };
         gateway.prepare(&gateway.config.load_full()).await?;
         Ok(gateway)
     }
 
-    pub(super) async fn reload(&self, path: &Path) -> Result<(), String> {
+    /// `inputs` becomes the files that were read, even if the reload fails.
+    pub(super) async fn reload(&self, path: &Path, inputs: &mut Inputs) -> Result<(), String> {
         let path = path.to_owned();
         let loading = tokio::task::spawn_blocking(move || Config::load(&path));
         let (config, report) = loading.await.map_err(|error| error.to_string())?;
         eprint!("{report}");
+        *inputs = report.inputs;
         let new = config.ok_or("the file has errors")?;
         let old = self.config.load_full();
 
         let addresses = |config: &Config| {
-            config.listeners.iter().map(|listener| listener.address).collect::<Vec<_>>()
+            config
+                .listeners
+                .iter()
+                .map(|listener| (listener.address, listener.mode))
+                .collect::<Vec<_>>()
         };
         for (what, changed) in [
-            ("the [[listen]] addresses", addresses(&new) != addresses(&old)),
+            ("the listeners' addresses or modes", addresses(&new) != addresses(&old)),
+            ("[store]", new.store.digest != old.store.digest),
             ("`data_dir`", new.server.data_dir != old.server.data_dir),
         ] {
             if changed {
@@ -61,6 +76,8 @@ impl Gateway {
         }
         self.prepare(&new).await?;
         upstream::health::inherit(&old, &new);
+        key_sets::inherit(&old, &new);
+        self.metrics.retain(&new);
         self.config.store(Arc::new(new));
         Ok(())
     }
@@ -68,14 +85,37 @@ impl Gateway {
     /// Does what can fail first, so that a failure changes nothing.
     async fn prepare(&self, config: &Config) -> Result<(), String> {
         let (server, context) = (&config.server, &self.context);
-        if config.needs_records() {
-            let folder = server.data_dir.display();
-            let created =
-                std::fs::DirBuilder::new().recursive(true).mode(0o700).create(&server.data_dir);
+        let create = |folder: &Path| {
+            let created = std::fs::DirBuilder::new().recursive(true).mode(0o700).create(folder);
             created.map_err(|error| {
-                format!("cannot create {folder}: {error}; set `data_dir` under [server]")
-            })?;
-            context.records.prepare().await.map_err(|error| format!("{folder}: {error}"))?;
+                format!(
+                    "cannot create {}: {error}; set `data_dir` under [server]",
+                    folder.display()
+                )
+            })
+        };
+        if config.needs_records() && config.store.has_postgres() {
+            match context.records.prepare().await {
+                Err(error @ StoreError::Unavailable(_)) => {
+                    warn!("PostgreSQL: {error}; what needs it gets 503 until it is back")
+                }
+                other => other.map_err(|error| format!("PostgreSQL: {error}"))?,
+            }
+        } else if config.needs_records() {
+            create(&server.data_dir)?;
+            context
+                .records
+                .prepare()
+                .await
+                .map_err(|error| format!("{}: {error}", server.data_dir.display()))?;
+        }
+        if config.claims_nonces() {
+            let folder = server.data_dir.join("nonces");
+            create(&folder)?;
+            context
+                .ledger
+                .open_journal(folder.clone())
+                .map_err(|error| format!("cannot use {}: {error}", folder.display()))?;
         }
         self.log.open(&server.access_log)?;
         context.ledger.configure(server.max_nonces);
@@ -83,10 +123,11 @@ impl Gateway {
         Ok(())
     }
 
-    /// Health checks and the services' upkeep. They stop when the set is dropped.
+    /// Health checks, key sets and the services' upkeep. They stop when the set is dropped.
     pub(super) fn start_background_work(&self) -> JoinSet<()> {
         let config = self.config.load();
         let mut tasks = upstream::health::start(&config);
+        key_sets::start(&config, &mut tasks);
         for service in config.services() {
             let (service, context) = (service.clone(), self.context.clone());
             tasks.spawn(async move { service.maintain(&context).await });

@@ -6,7 +6,6 @@ use super::admission::hold;
 use super::client::Client;
 use super::header_policy::RequestPolicy;
 use super::inspect::Inspected;
-use crate::auth::Origin;
 use crate::refusal::{Cause, Refusal};
 use crate::services::{Call, Context, Reply, Service, Upload};
 use crate::store::Spool;
@@ -29,11 +28,6 @@ pub async fn call(
     let RequestPolicy { route, request, permit, request_id, .. } = *policy;
     let (mount, path) = route.matcher.split(request.path());
     let origin = request.origin;
-    let port = if origin.port == Origin::default_port(origin.https) {
-        String::new()
-    } else {
-        format!(":{}", origin.port)
-    };
     let call = Call {
         context,
         permit,
@@ -41,7 +35,7 @@ pub async fn call(
         path,
         query: request.for_schemes().query().unwrap_or_default(),
         headers: &request.head.headers,
-        origin: format!("{}://{}{port}", origin.scheme(), origin.host),
+        origin: format!("{}://{}", origin.scheme(), origin.authority()),
         mount: [origin.prefix, mount].concat(),
         client: request.client,
         request_id: request_id.to_str().unwrap_or_default(),
@@ -61,7 +55,7 @@ impl Upload for Body<'_, '_> {
             Some(held) => Ok(held),
             None => {
                 self.client.body.restrict(limit)?;
-                hold(self.context, self.request, self.client, |_| Ok(())).await
+                hold(self.context, self.request, self.client).await
             }
         }
     }

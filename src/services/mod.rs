@@ -47,6 +47,10 @@ pub trait Service: Send + Sync {
         true
     }
 
+    fn claims_nonces(&self) -> bool {
+        false
+    }
+
     /// Background work, for as long as this configuration lasts.
     async fn maintain(&self, _context: &Context) {}
 }

@@ -1,7 +1,7 @@
 //! Secrets and keys: written inline, or taken from `{ env = … }` or `{ file = … }`.
 
 use std::os::unix::ffi::OsStringExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use secrecy::{ExposeSecret, SecretSlice};
 
@@ -21,7 +21,7 @@ impl Material {
     pub fn from_path_or_reference(value: &Value) -> Option<Self> {
         match value.as_str() {
             Some(text) if !text.contains("-----BEGIN") => {
-                value.check(Self::from_file(&value.parse::<PathBuf>()?))
+                value.check(Self::from_file(&value.input()?))
             }
             _ => value.parse(),
         }
@@ -43,7 +43,7 @@ impl Material {
         Self::new(bytes).ok_or_else(|| format!("the environment variable {name} is empty"))
     }
 
-    fn new(bytes: Vec<u8>) -> Option<Self> {
+    pub fn new(bytes: Vec<u8>) -> Option<Self> {
         (!bytes.trim_ascii().is_empty()).then(|| Self(bytes.into()))
     }
 
@@ -59,7 +59,7 @@ impl FromValue for Material {
         }
         match (value.has("env"), value.has("file")) {
             (true, false) => value.check(Self::from_env(&value.table()?.get::<String>("env")?)),
-            (false, true) => value.check(Self::from_file(&value.table()?.get::<PathBuf>("file")?)),
+            (false, true) => value.check(Self::from_file(&value.table()?.value("file")?.input()?)),
             _ => value.fail("write a string, { env = \"NAME\" } or { file = \"path\" }"),
         }
     }
@@ -79,6 +79,11 @@ impl FromValue for Secret {
                 "shorter than {SHORT_SECRET} bytes; use a longer one if the clients allow it"
             ));
         }
-        Some(Self(material))
+        match value.document.alter_secret {
+            Some(alter) => {
+                Some(Self(alter(material.expose()).and_then(Material::new).unwrap_or(material)))
+            }
+            None => Some(Self(material)),
+        }
     }
 }

@@ -7,20 +7,26 @@ use std::path::{Path, PathBuf};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::{Table, Value};
+use super::{Inputs, Table, Value};
 
 /// The text of one file, and what has been found wrong with it so far.
 pub struct Document {
     path: PathBuf,
     text: String,
     problems: RefCell<Vec<Problem>>,
+    inputs: RefCell<Inputs>,
+    pub(super) alter_secret: Option<Alteration>,
 }
+
+/// What a mistaken client might do to a secret before using it.
+pub type Alteration = fn(&[u8]) -> Option<Vec<u8>>;
 
 /// Every problem in a file, printed as `file:line: error: key: what to do`.
 #[derive(Debug)]
 pub struct Report {
     path: PathBuf,
     problems: Vec<Problem>,
+    pub inputs: Inputs,
 }
 
 #[derive(Debug)]
@@ -39,26 +45,53 @@ pub(super) enum Severity {
 impl Document {
     /// Hands the file's root table to `read`. The result is `None` if any error was recorded.
     pub fn load<T>(path: &Path, read: impl FnOnce(&mut Table) -> Option<T>) -> (Option<T>, Report) {
+        Self::load_altered(path, None, read)
+    }
+
+    /// As [`Document::load`], with each [`Secret`](super::Secret) altered.
+    pub fn load_altered<T>(
+        path: &Path,
+        alter_secret: Option<Alteration>,
+        read: impl FnOnce(&mut Table) -> Option<T>,
+    ) -> (Option<T>, Report) {
+        let mut inputs = Inputs::default();
+        inputs.add(path);
         match super::read_text(path) {
-            Ok(text) => Self::parse(path, text, read),
+            Ok(text) => {
+                Self { inputs: inputs.into(), alter_secret, ..Self::new(path, text) }.finish(read)
+            }
             Err(message) => {
                 let problem = Problem { line: None, severity: Severity::Error, message };
-                (None, Report { path: path.to_owned(), problems: vec![problem] })
+                (None, Report { path: path.to_owned(), problems: vec![problem], inputs })
             }
         }
     }
 
     /// As [`Document::load`], for text that is already in memory.
+    #[cfg(test)]
     pub fn parse<T>(
         path: &Path,
         text: String,
         read: impl FnOnce(&mut Table) -> Option<T>,
     ) -> (Option<T>, Report) {
-        let document = Self { path: path.to_owned(), text, problems: RefCell::default() };
-        let value = document.read_root(read);
-        let mut problems = document.problems.into_inner();
+        Self::new(path, text).finish(read)
+    }
+
+    fn new(path: &Path, text: String) -> Self {
+        Self {
+            path: path.to_owned(),
+            text,
+            problems: RefCell::default(),
+            inputs: RefCell::default(),
+            alter_secret: None,
+        }
+    }
+
+    fn finish<T>(self, read: impl FnOnce(&mut Table) -> Option<T>) -> (Option<T>, Report) {
+        let value = self.read_root(read);
+        let mut problems = self.problems.into_inner();
         problems.sort_by_key(|problem| problem.line);
-        let report = Report { path: document.path, problems };
+        let report = Report { path: self.path, problems, inputs: self.inputs.into_inner() };
         (value.filter(|_| !report.has_errors()), report)
     }
 
@@ -86,6 +119,10 @@ impl Document {
     /// Paths in the file are relative to the file.
     pub(super) fn resolve(&self, path: &str) -> PathBuf {
         self.path.parent().unwrap_or(Path::new("")).join(path)
+    }
+
+    pub(super) fn will_read(&self, path: &Path) {
+        self.inputs.borrow_mut().add(path);
     }
 
     pub(super) fn record(&self, offset: usize, severity: Severity, message: String) {

@@ -78,6 +78,11 @@ impl<'a> Table<'a> {
         kind
     }
 
+    /// For a reader that wants only some of the keys.
+    pub fn ignore_the_rest(&mut self) {
+        self.report_unknown = false;
+    }
+
     fn advice(&self, unknown: &str) -> String {
         let spelling = unknown.to_ascii_lowercase().replace('-', "_");
         let distance = |key: &&&str| strsim::damerau_levenshtein(&spelling, key);

@@ -70,6 +70,21 @@ impl<'a> Value<'a> {
         self.document.resolve(path)
     }
 
+    /// The path of a file or folder that is about to be read, and that `--watch` then follows.
+    pub fn input(&self) -> Option<PathBuf> {
+        self.parse::<PathBuf>().inspect(|path| self.document.will_read(path))
+    }
+
+    /// The value under `key`, with no word on the table's other keys.
+    pub fn field(&self, key: &str) -> Option<Self> {
+        self.raw.get_ref().get(key).map(|raw| self.child(key, raw))
+    }
+
+    /// The truth value, if this is one. Reports nothing.
+    pub fn as_bool(&self) -> Option<bool> {
+        self.raw.get_ref().as_bool()
+    }
+
     pub fn line(&self) -> usize {
         self.document.line_of(self.offset())
     }
@@ -182,7 +197,7 @@ impl FromValue for String {
 
 impl FromValue for bool {
     fn from_value(value: &Value) -> Option<Self> {
-        value.raw.get_ref().as_bool().or_else(|| value.fail("write true or false, without quotes"))
+        value.as_bool().or_else(|| value.fail("write true or false, without quotes"))
     }
 }
 

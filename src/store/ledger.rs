@@ -1,22 +1,86 @@
-//! What may happen once, or only so often.
+//! What may happen once, or only so often: in this process, or among all gateways on one Redis.
 
+use std::io;
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use parking_lot::RwLock;
+use tracing::warn;
+
+use super::claim::Entry;
+use super::handover::Successor;
+use super::journal::Journal;
 use super::nonces::{Nonces, Watch};
 use super::rates::Rates;
-use super::{Bucket, Claim, ClaimError, now};
+use super::{Bucket, Claim, ClaimError, Redis, now};
 
 #[derive(Default)]
 pub struct Ledger {
-    nonces: Nonces,
+    /// With Redis, only those that a Redis which lost its data would admit again.
+    pub(super) nonces: Nonces,
     rates: Rates,
     max_nonces: AtomicUsize,
+    journal: OnceLock<Arc<Journal>>,
+    redis: Option<Redis>,
+    /// After an upgrade, the process that keeps the nonces.
+    pub(super) successor: RwLock<Option<Successor>>,
 }
 
 impl Ledger {
+    pub fn new(redis: Option<Redis>) -> Self {
+        Self { redis, ..Self::default() }
+    }
+
     pub fn configure(&self, max_nonces: usize) {
         self.max_nonces.store(max_nonces, Relaxed);
+    }
+
+    /// Reads the journal and starts to write it, unless that has been done.
+    pub fn open_journal(&self, folder: PathBuf) -> io::Result<()> {
+        if self.journal.get().is_none() {
+            let now = now();
+            let _ = self
+                .journal
+                .set(Journal::open(folder, |entry| drop(self.nonces.restore(entry, now)))?);
+        }
+        Ok(())
+    }
+
+    pub fn flush(&self) {
+        self.journal.get().inspect(|journal| journal.flush());
+    }
+
+    /// Runs for as long as the process.
+    pub async fn maintain(&self) {
+        let sweeping = async {
+            loop {
+                let pause = if self.nonces.sweep(now()) > 0 { 5 } else { 1000 };
+                tokio::time::sleep(Duration::from_millis(pause)).await;
+            }
+        };
+        let connected = futures_util::future::OptionFuture::from(
+            self.redis.as_ref().map(|redis| redis.maintain(&self.nonces)),
+        );
+        tokio::join!(sweeping, connected);
+    }
+
+    /// Why nonces cannot be claimed, if they cannot.
+    pub fn check(&self) -> Result<(), String> {
+        self.redis.as_ref().map_or(Ok(()), Redis::check)?;
+        self.journal.get().map_or(Ok(()), |journal| journal.check())
+    }
+
+    /// Ends when Redis, if there is one, takes claims or is known to be down.
+    pub async fn settled(&self) {
+        if let Some(redis) = &self.redis {
+            redis.settled().await;
+        }
+    }
+
+    pub fn nonce_count(&self) -> usize {
+        self.nonces.len()
     }
 
     /// See [`Nonces::watch`].
@@ -24,24 +88,89 @@ impl Ledger {
         self.nonces.watch(claim)
     }
 
+    /// The same among all gateways. It ends only if the request turns out to be unfit.
+    pub async fn watch_shared(&self, claims: &[Claim]) -> ClaimError {
+        match &self.redis {
+            Some(redis) => redis.watch(claims).await,
+            None => std::future::pending().await,
+        }
+    }
+
     pub async fn claim(&self, claim: Claim) -> Result<(), ClaimError> {
-        self.nonces.claim(&claim, now(), self.max_nonces.load(Relaxed))
+        let Some(redis) = &self.redis else { return self.keep(Entry::Claim(claim)).await };
+        if !Box::pin(redis.claim(&claim)).await?.is_exposed {
+            return Ok(());
+        }
+        match self.keep(Entry::Claim(claim)).await {
+            Err(ClaimError::TooOld) => Ok(()),
+            other => other,
+        }
+    }
+
+    /// Lets the request come again.
+    pub async fn release(&self, claim: Claim) {
+        let mut outcome = self.keep(Entry::Release(claim)).await;
+        if let Some(redis) = &self.redis {
+            outcome = outcome.and(redis.release(&claim).await);
+        }
+        if let Err(ClaimError::Unavailable(why)) = outcome {
+            warn!(
+                "a failed delivery will be taken for a replay if it comes again unchanged: {why}"
+            );
+        }
+    }
+
+    pub(super) async fn keep(&self, entry: Entry) -> Result<(), ClaimError> {
+        // The lock is held throughout, so that an upgrade hands over every claim made before it.
+        let successor = match &*self.successor.read() {
+            Some(successor) => successor.clone(),
+            None => return self.keep_here(entry),
+        };
+        Box::pin(successor.ask(entry)).await
+    }
+
+    fn keep_here(&self, entry: Entry) -> Result<(), ClaimError> {
+        let journal = self.journal.get();
+        match entry {
+            Entry::Claim(claim) => {
+                journal
+                    .map_or(Ok(()), |journal| journal.check())
+                    .map_err(ClaimError::Unavailable)?;
+                self.nonces.claim(&claim, now(), self.max_nonces.load(Relaxed))?;
+                journal.inspect(|journal| journal.write(claim, Entry::Claim));
+            }
+            Entry::Release(claim) => {
+                journal.inspect(|journal| journal.write(claim, Entry::Release));
+                self.nonces.release(&claim);
+            }
+            Entry::Forgotten(..) | Entry::Watch(_) => {}
+        }
+        Ok(())
     }
 
     /// Counts a request in all of the buckets, or in none. The error is the full bucket's index,
     /// and how long to wait.
     pub async fn take(&self, buckets: &[Bucket<'_>]) -> Result<(), (usize, Duration)> {
+        self.count(buckets, true).await
+    }
+
+    /// How long until the bucket has room, if it has none. Counts nothing.
+    pub async fn wait_for(&self, bucket: Bucket<'_>) -> Option<Duration> {
+        self.count(&[bucket], false).await.err().map(|(_, wait)| wait)
+    }
+
+    async fn count(&self, buckets: &[Bucket<'_>], takes: bool) -> Result<(), (usize, Duration)> {
+        if let Some(redis) = &self.redis
+            && let Ok(full) = Box::pin(redis.count(buckets, takes)).await
+        {
+            return full.map_or(Ok(()), Err);
+        }
         let now = Instant::now();
-        for step in [Rates::peek, Rates::take] {
+        for step in &[Rates::peek, Rates::take][..=usize::from(takes)] {
             for (index, &bucket) in buckets.iter().enumerate() {
                 step(&self.rates, bucket, now).map_err(|wait| (index, wait))?;
             }
         }
         Ok(())
-    }
-
-    /// How long until the bucket has room, if it has none. Counts nothing.
-    pub async fn wait_for(&self, bucket: Bucket<'_>) -> Option<Duration> {
-        self.rates.peek(bucket, Instant::now()).err()
     }
 }

@@ -1,13 +1,19 @@
 //! State that outlives a configuration.
 
+mod claim;
+mod handover;
+mod journal;
 mod ledger;
 mod nonces;
 mod rates;
 pub mod records;
+mod redis;
 mod spool;
 
+pub use self::redis::{Redis, RedisSettings};
+pub use claim::{Claim, ClaimError};
+pub use handover::Handover;
 pub use ledger::Ledger;
-pub use nonces::{Claim, ClaimError};
 pub use rates::Bucket;
 pub use records::{Records, StoreError};
 pub use spool::{Spool, SpoolReader, Spools};

@@ -7,28 +7,10 @@ use foldhash::{HashMap, HashSet};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::SHARDS;
+use super::claim::{Claim, ClaimError, Entry, Id, SchemeTag};
 
 /// How many expired nonces one call drops, so that no request pays for a long sweep.
 const SWEEP_STEP: usize = 16;
-
-type Id = [u8; 16];
-
-#[derive(Clone, Copy)]
-pub struct Claim {
-    pub id: Id,
-    /// Nonces of one scheme are kept equally long after they were signed.
-    pub scheme: &'static str,
-    pub signed_at: i64,
-    pub keep_until: i64,
-}
-
-#[derive(Debug, PartialEq)]
-pub enum ClaimError {
-    Replayed,
-    /// Nonces as old as this one have been dropped, so it may be a replay.
-    TooOld,
-    Full,
-}
 
 pub struct Nonces {
     shards: [Mutex<Shard>; SHARDS],
@@ -39,10 +21,10 @@ pub struct Nonces {
 struct Shard {
     used: HashSet<Id>,
     /// By `keep_until`, scheme and `signed_at`.
-    expiry: BTreeMap<(i64, &'static str, i64), Vec<Id>>,
+    expiry: BTreeMap<(i64, SchemeTag, i64), Vec<Id>>,
     /// Per scheme, the latest `signed_at` that was dropped. It keeps replays out when the clock
     /// steps back or a reload widens the allowed skew.
-    forgotten: HashMap<&'static str, i64>,
+    forgotten: HashMap<SchemeTag, i64>,
     watched: HashMap<Id, Watchers>,
 }
 
@@ -73,25 +55,80 @@ impl Nonces {
 
     pub fn claim(&self, claim: &Claim, now: i64, capacity: usize) -> Result<(), ClaimError> {
         if self.count.load(Relaxed) >= capacity {
-            for shard in &self.shards {
-                self.count.fetch_sub(shard.lock().sweep(now), Relaxed);
-            }
+            self.sweep(now);
         }
         let mut shard = self.shard(&claim.id);
         self.count.fetch_sub(shard.sweep(now), Relaxed);
         shard.check(claim)?;
         let grow = |count| (count < capacity).then_some(count + 1);
         self.count.fetch_update(Relaxed, Relaxed, grow).map_err(|_| ClaimError::Full)?;
-        shard.used.insert(claim.id);
-        shard
-            .expiry
-            .entry((claim.keep_until, claim.scheme, claim.signed_at))
-            .or_default()
-            .push(claim.id);
-        if let Some(watchers) = shard.watched.get_mut(&claim.id) {
-            watchers.claimed = true;
-        }
+        shard.insert(claim);
         Ok(())
+    }
+
+    /// Lets a claimed nonce be claimed again.
+    pub fn release(&self, claim: &Claim) {
+        let mut shard = self.shard(&claim.id);
+        let Some(ids) = shard.expiry.get_mut(&claim.slot()) else { return };
+        let Some(place) = ids.iter().rposition(|id| *id == claim.id) else { return };
+        ids.swap_remove(place);
+        self.count.fetch_sub(usize::from(shard.used.remove(&claim.id)), Relaxed);
+    }
+
+    /// Takes on what an earlier process knew, whatever the capacity. A watch lasts until it is dropped.
+    pub fn restore(&self, entry: Entry, now: i64) -> Option<Watch<'_>> {
+        match entry {
+            Entry::Claim(claim) if claim.keep_until >= now => {
+                let mut shard = self.shard(&claim.id);
+                if !shard.used.contains(&claim.id) {
+                    shard.insert(&claim);
+                    self.count.fetch_add(1, Relaxed);
+                }
+            }
+            Entry::Claim(claim) => self.shard(&claim.id).forget(claim.scheme, claim.signed_at),
+            Entry::Release(claim) => self.release(&claim),
+            Entry::Forgotten(scheme, signed_at) => {
+                self.shards.iter().for_each(|shard| shard.lock().forget(scheme, signed_at))
+            }
+            Entry::Watch(id) => {
+                self.shard(&id).watched.entry(id).or_default().count += 1;
+                return Some(Watch(self, id));
+            }
+        }
+        None
+    }
+
+    /// All that it knows, a shard at a time, in the order in which to restore it.
+    pub fn entries(&self) -> impl Iterator<Item = Vec<Entry>> {
+        self.shards.iter().map(|shard| {
+            let shard = shard.lock();
+            let forgotten = shard
+                .forgotten
+                .iter()
+                .map(|(&scheme, &signed_at)| Entry::Forgotten(scheme, signed_at));
+            let waiting = shard
+                .watched
+                .iter()
+                .filter(|(_, watchers)| !watchers.claimed)
+                .map(|(&id, _)| Entry::Watch(id));
+            let claims = shard.expiry.iter().flat_map(|(&(keep_until, scheme, signed_at), ids)| {
+                ids.iter().map(move |&id| {
+                    Entry::Claim(Claim { id, scheme, signed_at, keep_until, dated: false })
+                })
+            });
+            forgotten.chain(waiting).chain(claims).collect()
+        })
+    }
+
+    /// Drops a few expired nonces from each shard.
+    pub fn sweep(&self, now: i64) -> usize {
+        let dropped = self.shards.iter().map(|shard| shard.lock().sweep(now)).sum();
+        self.count.fetch_sub(dropped, Relaxed);
+        dropped
+    }
+
+    pub fn len(&self) -> usize {
+        self.count.load(Relaxed)
     }
 
     fn shard(&self, id: &Id) -> MutexGuard<'_, Shard> {
@@ -106,11 +143,24 @@ impl Shard {
             Some(Watchers { claimed: true, .. }) => Err(ClaimError::Replayed),
             Some(_) => Ok(()),
             None if self.used.contains(&claim.id) => Err(ClaimError::Replayed),
-            None if self.forgotten.get(claim.scheme).is_some_and(forgotten) => {
+            None if self.forgotten.get(&claim.scheme).is_some_and(forgotten) => {
                 Err(ClaimError::TooOld)
             }
             None => Ok(()),
         }
+    }
+
+    fn insert(&mut self, claim: &Claim) {
+        self.used.insert(claim.id);
+        self.expiry.entry(claim.slot()).or_default().push(claim.id);
+        if let Some(watchers) = self.watched.get_mut(&claim.id) {
+            watchers.claimed = true;
+        }
+    }
+
+    fn forget(&mut self, scheme: SchemeTag, signed_at: i64) {
+        let latest = self.forgotten.entry(scheme).or_insert(signed_at);
+        *latest = signed_at.max(*latest);
     }
 
     /// Answers how many it dropped.
@@ -120,12 +170,11 @@ impl Shard {
             && let Some(mut oldest) = self.expiry.first_entry().filter(|entry| entry.key().0 < now)
         {
             let (_, scheme, signed_at) = *oldest.key();
-            let latest = self.forgotten.entry(scheme).or_insert(signed_at);
-            *latest = signed_at.max(*latest);
             match oldest.get_mut().pop() {
                 Some(id) => dropped += usize::from(self.used.remove(&id)),
                 None => drop(oldest.remove()),
             }
+            self.forget(scheme, signed_at);
         }
         dropped
     }
@@ -148,7 +197,13 @@ mod tests {
     use super::*;
 
     fn nonce(number: u8, signed_at: i64) -> Claim {
-        Claim { id: [number; 16], scheme: "hawk", signed_at, keep_until: signed_at + 60 }
+        Claim {
+            id: [number; 16],
+            scheme: Claim::tag("hawk"),
+            signed_at,
+            keep_until: signed_at + 60,
+            dated: true,
+        }
     }
 
     #[test]
@@ -182,6 +237,15 @@ mod tests {
         nonces.claim(&nonce(1, 0), 0, 10).unwrap();
         let widened = Claim { keep_until: 600, ..nonce(1, 0) };
         assert_eq!(nonces.claim(&widened, 100, 10), Err(ClaimError::TooOld));
+    }
+
+    #[test]
+    fn a_released_nonce_is_kept_for_the_whole_window_of_its_next_claim() {
+        let nonces = Nonces::default();
+        nonces.claim(&nonce(1, 0), 0, 10).unwrap();
+        nonces.release(&nonce(1, 0));
+        assert_eq!(nonces.claim(&nonce(1, 50), 50, 10), Ok(()));
+        assert_eq!(nonces.claim(&nonce(1, 100), 100, 10), Err(ClaimError::Replayed));
     }
 
     #[test]

@@ -9,6 +9,8 @@ use rustls::server::ParsedCertificate;
 use rustls::{DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 
 use super::PROVIDER;
+use crate::crypto::pem;
+use crate::settings::Value;
 
 /// What some authorities issued, and those authorities' own certificates: `openssl req -x509`
 /// marks a self-signed server as a CA, which webpki alone would refuse.
@@ -21,6 +23,11 @@ pub struct Trust {
 impl Trust {
     pub fn of(certificates: Vec<CertificateDer<'static>>) -> Result<Arc<Self>, String> {
         Self::new(super::roots(&certificates)?, certificates)
+    }
+
+    /// From a list of PEM files.
+    pub fn load(value: &Value) -> Option<Arc<Self>> {
+        value.check(Self::of(value.each(pem::load_certificates)?.concat()))
     }
 
     pub fn system() -> Result<Arc<Self>, String> {

@@ -5,6 +5,7 @@ import http.server
 import json
 import os
 import re
+import signal
 import socket
 import subprocess
 import threading
@@ -12,6 +13,7 @@ import time
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
+os.environ["PATH"] += ":/usr/sbin"
 BINARY = Path(os.environ.get("COUNTERSIGN", ROOT / "target/debug/countersign"))
 
 
@@ -28,6 +30,17 @@ def free_port():
         return server.getsockname()[1]
 
 
+def nginx(folder, port, directives):
+    """Runs nginx for as long as the block lasts."""
+    kinds = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+    paths = "".join(f"{kind}_temp_path {folder};" for kind in kinds)
+    (folder / "nginx.conf").write_text(
+        f"""daemon off; master_process off; pid nginx.pid; error_log stderr; events {{}}
+        http {{ access_log off; {paths} server {{ listen 127.0.0.1:{port}; {directives} }} }}"""
+    )
+    return server(port, "nginx", "-e", "stderr", "-p", folder, "-c", "nginx.conf")
+
+
 def is_listening(port):
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
@@ -39,6 +52,10 @@ def run(*command, check=True, **options):
     )
     assert not check or result.returncode == 0, (result.stdout, result.stderr)
     return result
+
+
+def cli(folder, *arguments, **options):
+    return run(BINARY, *arguments, cwd=folder, **({"text": True} | options))
 
 
 @contextlib.contextmanager
@@ -56,9 +73,10 @@ def server(port, *command, **options):
 class Gateway:
     def __init__(self, folder, config, port=0):
         self.folder = folder
-        (folder / "countersign.toml").write_text(
-            f"[[listen]]\naddress = '127.0.0.1:{port}'\n{config}"
-        )
+        if config is not None:
+            (folder / "countersign.toml").write_text(
+                f"[[listen]]\naddress = '127.0.0.1:{port}'\n{config}"
+            )
         self.start()
 
     def start(self):
@@ -71,6 +89,12 @@ class Gateway:
         )
         assert self.process.poll() is None, self.messages()
         self.url, *self.others = re.findall(r"listening on (\S+)", self.messages())
+
+    def reload(self, old, new):
+        path, count = self.folder / "countersign.toml", self.messages().count("INFO reloaded")
+        path.write_text(path.read_text().replace(old, new))
+        self.process.send_signal(signal.SIGHUP)
+        eventually(lambda: self.messages().count("INFO reloaded") > count, "a reload")
 
     def kill(self):
         self.process.kill()

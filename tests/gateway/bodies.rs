@@ -125,7 +125,7 @@ async fn a_full_spool_answers_503_and_recovers() {
     }
     assert_eq!(
         std::fs::read_dir(gateway.folder.path(".")).unwrap().count(),
-        3,
+        4,
         "no spool has a name"
     );
 }

@@ -35,7 +35,7 @@ upstream = 'http://127.0.0.1:1'
     assert_eq!(status, Some(1));
     let expected = [
         "c.toml:2: error: listen.address: write an IP address and a port",
-        "c.toml:5: error: auth.app.algorithms: \"none\" is unknown; use one of \"HS256\"",
+        "c.toml:5: error: auth.app.algorithms: \"none\" is unknown; use one of \"HS512\"",
         "c.toml:6: error: auth.app.secret: the environment variable COUNTERSIGN_UNSET is not set",
         "c.toml:7: error: auth.app.max_aeg: unknown key; did you mean `max_age`?",
         "c.toml:10: warning: auth.short.secret: shorter than 16 bytes",

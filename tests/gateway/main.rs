@@ -4,18 +4,23 @@
 
 mod support;
 
+mod admin;
 mod bodies;
 mod certificates;
 mod check;
 mod credentials;
 mod exchange;
 mod framing;
+mod groups;
 mod headers;
 mod lifecycle;
 mod limits;
 mod paste;
 mod pki;
+mod restarts;
 mod routing;
+mod shadow;
 mod storage;
 mod streams;
 mod upstreams;
+mod webhooks;

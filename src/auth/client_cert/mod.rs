@@ -14,7 +14,9 @@ use subtle::ConstantTimeEq;
 use self::authority::Authorities;
 pub use self::certificate::ClientCertificate;
 use super::encoding::decode_fingerprint;
-use super::{Carrier, Needs, Reason, Rejection, Request, Scheme, Subject, Verdict, Verified};
+use super::{
+    Carrier, Explanation, Needs, Reason, Rejection, Request, Scheme, Subject, Verdict, Verified,
+};
 use crate::settings::{List, Secret, Table, Value};
 
 pub const SSL_CLIENT_SHA1: HeaderName = HeaderName::from_static("x-ssl-client-sha1");
@@ -122,6 +124,23 @@ impl Scheme for ClientCert {
         }
     }
 
+    fn explain(&self, request: &Request, _body: &[u8]) -> Explanation {
+        let shown = request.certificate.map(|own| {
+            format!(
+                "the certificate has SHA-1 {} and SHA-256 {}",
+                hex::encode(own.sha1),
+                hex::encode(own.sha256)
+            )
+        });
+        let ignored =
+            request.headers.contains_key(SSL_CLIENT_SHA1) && !self.believes_header(request);
+        let ignored = ignored.then(|| {
+            "X-SSL-Client-SHA1 counts only with the source's `proxy_secret` or `trust_header`"
+                .to_owned()
+        });
+        Explanation { notes: shown.into_iter().chain(ignored).collect(), ..Explanation::default() }
+    }
+
     fn may_name(&self, subject: &str) -> bool {
         let only_pins = !self.pinned.is_empty()
             && self.authorities.is_none()
@@ -135,6 +154,7 @@ impl Scheme for ClientCert {
             certificate: self.wants_certificate(),
             trusted_proxies: self.trust_header,
             pki: self.builtin_ca,
+            body: false,
         }
     }
 }

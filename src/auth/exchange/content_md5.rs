@@ -2,9 +2,9 @@
 
 use md5::{Digest, Md5};
 
-use crate::auth::checks::forbid_body;
+use crate::auth::checks::{digest_check, forbid_body};
 use crate::auth::encoding::decode_any_base64;
-use crate::auth::{BodyCheck, Reason, Rejection, Request};
+use crate::auth::{BodyCheck, Draft, Reason, Rejection, Request};
 
 /// A digest in hex or in base64.
 pub fn parse(value: &str) -> Option<[u8; 16]> {
@@ -29,7 +29,11 @@ pub fn check(
     required: bool,
 ) -> Result<Option<Box<dyn BodyCheck>>, Rejection> {
     match value.map(parse) {
-        Some(Some(claimed)) => Ok(Some(Box::new(Check { actual: Md5::new(), claimed }))),
+        Some(Some(claimed)) => Ok(Some(digest_check(
+            Box::<Md5>::default(),
+            claimed.into(),
+            "Content-MD5 is not that of the body",
+        ))),
         Some(None) => {
             Err(Reason::Policy.because("Content-MD5 is not an MD5 digest in hex or base64"))
         }
@@ -40,21 +44,14 @@ pub fn check(
     }
 }
 
-struct Check {
-    actual: Md5,
-    claimed: [u8; 16],
+/// In hex.
+pub fn of(draft: &Draft) -> Result<String, String> {
+    let mut digest = Md5::new();
+    draft.read_body(|piece| digest.update(piece)).map(|()| hex::encode(digest.finalize()))
 }
 
-impl BodyCheck for Check {
-    fn update(&mut self, chunk: &[u8]) -> Result<(), Rejection> {
-        self.actual.update(chunk);
-        Ok(())
-    }
-
-    fn finish(self: Box<Self>) -> Result<(), Rejection> {
-        match self.actual.finalize() == self.claimed {
-            true => Ok(()),
-            false => Err(Reason::BodyMismatch.because("Content-MD5 is not that of the body")),
-        }
-    }
+/// The right digest, if the request has a wrong one.
+pub fn explain(request: &Request, body: &[u8]) -> Option<String> {
+    let (claimed, right) = (parse(request.single(&super::CONTENT_MD5).ok()??)?, Md5::digest(body));
+    (right != claimed).then(|| format!("Content-MD5 should be {}", hex::encode(right)))
 }

@@ -12,12 +12,15 @@ use super::date::Date;
 use super::key_file::PublicKey;
 use super::{
     CONTENT_MD5, Freshness, MESSAGE_ID, Nodes, check_content_type, content_md5, coverage,
-    is_media_type,
+    is_media_type, signature_text,
 };
 use crate::auth::checks::check_skew;
 use crate::auth::request::single;
-use crate::auth::{Carrier, Nonce, Reason, Rejection, Request, Scheme, Verdict, Verified};
-use crate::crypto::{Hash, PrivateKey};
+use crate::auth::{
+    Carrier, Credential, Draft, Explanation, Nonce, Reason, Rejection, Request, Scheme, Verdict,
+    Verified,
+};
+use crate::crypto::{Hash, KeyKind, PrivateKey, random_uuid};
 use crate::settings::{Table, Value};
 
 const PROVIDER: &str = "exchange-crypto";
@@ -47,21 +50,39 @@ fn signed_string(method: &Method, headers: &HeaderMap) -> Result<String, Rejecti
     ]))
 }
 
+/// Unlike the stock client, it covers the body.
+pub fn sign(credential: &Credential, draft: &mut Draft) -> Result<(), String> {
+    if draft.body.length() > 0 && !draft.headers.contains_key(CONTENT_MD5) {
+        draft.set(CONTENT_MD5, content_md5::of(draft)?)?;
+    }
+    if !draft.headers.contains_key(MESSAGE_ID) {
+        draft.set(MESSAGE_ID, credential.nonce())?;
+    }
+    sign_headers(
+        credential.id()?,
+        &credential.private_key()?,
+        &draft.method,
+        &mut draft.headers,
+        credential.now,
+    )
+}
+
 /// Adds `Authorization`, and `Date` and `Message-Id` as the stock client writes them. Slow.
-pub fn sign(
+pub fn sign_headers(
     name: &str,
     key: &PrivateKey,
     method: &Method,
     headers: &mut HeaderMap,
     now: Timestamp,
 ) -> Result<(), String> {
+    if !matches!(key.kind(), KeyKind::Dsa | KeyKind::Rsa(_)) {
+        return Err("use a DSA or RSA key".into());
+    }
     let value = |text: String| {
         HeaderValue::try_from(text).map_err(|_| "no header can carry the node's name")
     };
     headers.entry(DATE).or_insert(value(now.strftime("%Y%m%d%H%M%S%6f").to_string())?);
-    headers.entry(MESSAGE_ID).or_insert(value(
-        uuid::Builder::from_random_bytes(rand::random()).into_uuid().to_string(),
-    )?);
+    headers.entry(MESSAGE_ID).or_insert(value(random_uuid().to_string())?);
     let text = signed_string(method, headers).map_err(|rejection| rejection.detail)?;
     let signature = URL_SAFE.encode(key.sign(Hash::Sha256, text.as_bytes())?);
     headers.insert(AUTHORIZATION, value(format!("{PROVIDER} {name}:{signature}"))?);
@@ -100,6 +121,7 @@ impl Scheme for Crypto {
             content_md5::check(request, request.single(&CONTENT_MD5)?, self.require_content_md5)?;
 
         let costly = node.keys.iter().any(|key| matches!(key, PublicKey::Dsa(_)));
+        let dated = matches!(self.freshness, Freshness::Within(_));
         let check = move || {
             let key = node.keys.iter().find(|key| key.verify(text.as_bytes(), &signature));
             let key = key.ok_or_else(|| {
@@ -110,11 +132,29 @@ impl Scheme for Crypto {
                 subject: Some(node.subject.clone()),
                 coverage: coverage(),
                 body,
-                nonce: Some(Nonce::new(key.fingerprint(), message_id.as_bytes(), signed_at)),
+                nonce: Some(Nonce {
+                    dated,
+                    ..Nonce::new(key.fingerprint(), message_id.as_bytes(), signed_at)
+                }),
                 ..Verified::default()
             })
         };
-        if costly { Ok(Verdict::Costly(Box::new(check))) } else { check().map(Verdict::from) }
+        Verdict::of(costly, check)
+    }
+
+    fn explain(&self, request: &Request, body: &[u8]) -> Explanation {
+        let date = request.single(&DATE).ok().flatten();
+        Explanation {
+            signed: signed_string(request.method, request.headers)
+                .into_iter()
+                .map(Into::into)
+                .collect(),
+            signature: signature_text(request.authorization(PROVIDER)),
+            time: date.and_then(|text| {
+                Date::parse(text).and_then(|date| date.exact()).or(text.parse().ok())
+            }),
+            notes: content_md5::explain(request, body).into_iter().collect(),
+        }
     }
 
     fn challenge(&self) -> Option<HeaderValue> {

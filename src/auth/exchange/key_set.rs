@@ -1,14 +1,17 @@
 //! Keyczar key-set folders.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use crypto_bigint::BoxedUint;
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use serde_json::json;
 use sha1::{Digest, Sha1};
 
 use super::dsa_key::DsaKey;
 use crate::auth::encoding::decode_any_base64;
+use crate::crypto::{PrivateKey, dsa_public_key};
 use crate::settings::{Value, read_text};
 
 /// One version of a key.
@@ -29,6 +32,8 @@ struct Meta {
 struct MetaVersion {
     #[serde(rename = "versionNumber")]
     number: u32,
+    #[serde(default)]
+    status: String,
 }
 
 #[derive(Deserialize)]
@@ -45,7 +50,7 @@ pub fn load(value: &Value) -> Option<Vec<Version>> {
         if !set.has("dir") {
             return set.fail("write { dir = \"node.pub\" }, the folder with the `meta` file");
         }
-        set.check(read_set(&set.table()?.get::<PathBuf>("dir")?))
+        set.check(read_set(&set.table()?.value("dir")?.input()?))
     })?;
     Some(sets.into_iter().flatten().collect())
 }
@@ -65,23 +70,78 @@ fn read_set(folder: &Path) -> Result<Vec<Version>, String> {
 }
 
 fn read_version(path: &Path) -> Result<Version, String> {
-    let Numbers { p, q, g, y } = read_json(path)?;
     let invalid = || format!("{} is not a valid DSA public key", path.display());
-    let mut hash = Sha1::new();
-    let mut number = |text: String| {
-        let bytes = decode_any_base64(text.as_bytes()).ok_or_else(invalid)?;
-        let bytes = &bytes[bytes.iter().position(|&byte| byte != 0).ok_or_else(invalid)?..];
-        hash.update((bytes.len() as u32).to_be_bytes());
-        hash.update(bytes);
-        Ok::<_, String>(BoxedUint::from_be_slice_vartime(bytes))
+    let numbers = read_json::<Numbers>(path)?.decode().ok_or_else(invalid)?;
+    let key = dsa_public_key(numbers.each_ref().map(Vec::as_slice)).ok_or_else(invalid)?;
+    Ok(Version { hash: key_hash(&numbers), key: DsaKey::new(&key)? })
+}
+
+impl Numbers {
+    /// Big-endian, with no leading zero.
+    fn decode(&self) -> Option<[Vec<u8>; 4]> {
+        let number = |text: &str| {
+            Some(
+                decode_any_base64(text.as_bytes())?
+                    .into_iter()
+                    .skip_while(|&byte| byte == 0)
+                    .collect(),
+            )
+        };
+        Some([number(&self.p)?, number(&self.q)?, number(&self.g)?, number(&self.y)?])
+    }
+}
+
+fn key_hash(numbers: &[Vec<u8>; 4]) -> [u8; 4] {
+    let add = |hash: Sha1, number: &Vec<u8>| {
+        hash.chain_update((number.len() as u32).to_be_bytes()).chain_update(number)
     };
-    let (p, q, g, y) = (number(p)?, number(q)?, number(g)?, number(y)?);
-    let y = crypto_bigint::Resize::try_resize(y, p.bits_precision()).ok_or_else(invalid)?;
-    let key = dsa::Components::from_components(p, q, g)
-        .and_then(|components| dsa::VerifyingKey::from_components(components, y))
-        .map_err(|_| invalid())?;
-    let hash = hash.finalize();
-    Ok(Version { hash: std::array::from_fn(|index| hash[index]), key: DsaKey::new(&key)? })
+    let hash = numbers.iter().fold(Sha1::new(), add).finalize();
+    std::array::from_fn(|index| hash[index])
+}
+
+/// The file of the version that signs.
+pub fn primary(folder: &Path) -> Result<std::path::PathBuf, String> {
+    let meta: Meta = read_json(&folder.join("meta"))?;
+    let version = meta.versions.iter().max_by_key(|version| version.status == "PRIMARY");
+    Ok(folder.join(version.ok_or("the key set lists no version")?.number.to_string()))
+}
+
+/// One version of a private set, with its key hash.
+pub(super) fn private_key(json: &[u8]) -> Result<(PrivateKey, [u8; 4]), &'static str> {
+    #[derive(Deserialize)]
+    struct Private {
+        #[serde(rename = "publicKey")]
+        public: Numbers,
+        x: String,
+    }
+    let key = serde_json::from_slice(json)
+        .ok()
+        .and_then(|Private { public, x }| public.decode().zip(decode_any_base64(x.as_bytes())));
+    let (numbers, x) = key.ok_or("the key is not from a DSA_PRIV key set")?;
+    Ok((PrivateKey::dsa(numbers.each_ref().map(Vec::as_slice), &x)?, key_hash(&numbers)))
+}
+
+/// The files `meta` and `1` of a new private set, and then of its public set.
+pub fn generate(name: &str) -> Result<[String; 4], &'static str> {
+    #[expect(deprecated, reason = "Keyczar knows no other size")]
+    let PrivateKey::Dsa(key) = PrivateKey::generate_dsa(dsa::KeySize::DSA_1024_160)? else {
+        return Err("cannot make a key");
+    };
+    let encode = |number: &crypto_bigint::BoxedUint| {
+        let bytes = number.to_be_bytes_trimmed_vartime();
+        let is_negative = bytes.first().is_some_and(|&byte| byte >= 0x80);
+        URL_SAFE_NO_PAD
+            .encode(crate::crypto::padded(&bytes, bytes.len() + usize::from(is_negative)))
+    };
+    let (public, group) = (key.verifying_key(), key.verifying_key().components());
+    let public = json!({ "p": encode(group.p()), "q": encode(group.q()), "g": encode(group.g()), "y": encode(public.y()), "size": 1024 });
+    let meta = |kind: &str, purpose: &str| {
+        let version = json!({ "versionNumber": 1, "status": "PRIMARY", "exportable": false });
+        json!({ "name": name, "type": kind, "purpose": purpose, "encrypted": false, "versions": [version] })
+    };
+    let private = json!({ "publicKey": public, "x": encode(key.x()), "size": 1024 });
+    Ok([meta("DSA_PRIV", "SIGN_AND_VERIFY"), private, meta("DSA_PUB", "VERIFY"), public]
+        .map(|file| file.to_string()))
 }
 
 fn read_json<T: DeserializeOwned>(path: &Path) -> Result<T, String> {

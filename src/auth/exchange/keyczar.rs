@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use http::header::{AUTHORIZATION, CONTENT_TYPE, DATE};
 use http::{HeaderName, HeaderValue};
 use jiff::Timestamp;
@@ -13,10 +15,15 @@ use sha1::{Digest, Sha1};
 use super::date::Date;
 use super::key_set::{self, Version};
 use super::{
-    CONTENT_MD5, Freshness, Nodes, check_content_type, content_md5, coverage, signed_string,
+    CONTENT_MD5, Freshness, Nodes, check_content_type, content_md5, coverage, signature_text,
+    signed_string,
 };
 use crate::auth::checks::check_skew;
-use crate::auth::{Carrier, Nonce, Origin, Reason, Rejection, Request, Scheme, Verdict, Verified};
+use crate::auth::{
+    Carrier, Credential, Draft, Explanation, Nonce, Origin, Reason, Rejection, Request, Scheme,
+    Verdict, Verified,
+};
+use crate::crypto::{Hash, der_signature};
 use crate::settings::Table;
 
 const PROVIDER: &str = "exchange-keyczar";
@@ -80,7 +87,41 @@ fn signed_strings(request: &Request) -> Result<Vec<String>, Rejection> {
     Ok(strings)
 }
 
+/// In the form that DEX senders use, but with a real digest of the body.
+pub fn sign(credential: &Credential, draft: &mut Draft) -> Result<(), String> {
+    let (key, key_hash) = key_set::private_key(credential.secret()?)?;
+    if draft.body.length() > 0 && !draft.headers.contains_key(CONTENT_MD5) {
+        draft.set(CONTENT_MD5, content_md5::of(draft)?)?;
+    }
+    if !draft.headers.contains_key(DATE) {
+        draft.set(DATE, credential.now.strftime("%a, %d %b %Y %H:%M:%S GMT").to_string())?;
+    }
+    let text =
+        signed_strings(&draft.request()).map_err(|rejection| rejection.detail)?.swap_remove(0)
+            + "\0";
+    let signature =
+        [&[0][..], &key_hash, &der_signature(&key.sign(Hash::Sha1, text.as_bytes())?)].concat();
+    draft.set(
+        AUTHORIZATION,
+        format!("{PROVIDER} {}:{}", credential.id()?, URL_SAFE_NO_PAD.encode(signature)),
+    )
+}
+
 impl Scheme for Keyczar {
+    fn explain(&self, request: &Request, body: &[u8]) -> Explanation {
+        let date = request.single(&DATE).ok().flatten().and_then(Date::parse);
+        Explanation {
+            signed: signed_strings(request)
+                .into_iter()
+                .flatten()
+                .map(|text| (text + "\0").into())
+                .collect(),
+            signature: signature_text(credential(request)),
+            time: date.map(|date| date.exact().unwrap_or(date.as_if_utc())),
+            notes: content_md5::explain(request, body).into_iter().collect(),
+        }
+    }
+
     fn locate(&self, request: &Request) -> Option<Carrier> {
         credential(request).map(|_| Carrier::Header(AUTHORIZATION))
     }
@@ -114,7 +155,10 @@ impl Scheme for Keyczar {
                 subject: Some(node.subject.clone()),
                 coverage: coverage(),
                 body,
-                nonce: Some(Nonce::new(&version.key.fingerprint, &signature.r, signed_at)),
+                nonce: Some(Nonce {
+                    dated: false,
+                    ..Nonce::new(&version.key.fingerprint, &signature.r, signed_at)
+                }),
                 ..Verified::default()
             })
         })))

@@ -5,7 +5,7 @@ pub mod crypto;
 mod date;
 mod dsa_key;
 mod key_file;
-mod key_set;
+pub mod key_set;
 pub mod keyczar;
 
 use std::borrow::Cow;
@@ -82,6 +82,11 @@ impl Freshness {
             }
         }
     }
+}
+
+/// What follows the colon in `NAME:SIGNATURE`.
+fn signature_text(credential: Option<&[u8]>) -> Option<String> {
+    Some(str::from_utf8(credential?).ok()?.split_once(':')?.1.to_owned())
 }
 
 /// Joins the values that are present: an absent header adds no line.

@@ -9,7 +9,7 @@ use super::normalized::{Artifacts, Kind};
 use super::{Hawk, asserted};
 use crate::auth::checks::forbid_body;
 use crate::auth::encoding::{decimal, decode_any_base64};
-use crate::auth::{Coverage, Reason, Rejection, Request, Verified};
+use crate::auth::{Coverage, Explanation, Reason, Rejection, Request, Verified};
 
 pub(super) fn verify(
     hawk: &Hawk,
@@ -17,28 +17,18 @@ pub(super) fn verify(
     now: Timestamp,
 ) -> Result<Verified, Rejection> {
     let mut bewits = request.parameters("bewit");
-    let bewit = bewits.next().unwrap_or_default();
-    if bewits.next().is_some() || request.headers.contains_key(AUTHORIZATION) {
+    if bewits.nth(1).is_some() || request.headers.contains_key(AUTHORIZATION) {
         return Err(Reason::Ambiguous.because("a bewit must be the request's only credential"));
     }
     if !matches!(*request.method, Method::GET | Method::HEAD) {
         return Err(Reason::Policy.because("a bewit allows only GET and HEAD"));
     }
 
-    // mohawk pads its bewits, and URL builders then escape the padding.
-    let decoded = decode_any_base64(&percent_decode_str(bewit).collect::<Vec<u8>>());
-    let decoded = decoded.and_then(|bytes| String::from_utf8(bytes).ok()).unwrap_or_default();
-    let malformed = || Reason::Malformed.because("the bewit is not base64 of id\\expiry\\mac\\ext");
-    let [id, ts, mac, ext] = decoded.split('\\').collect::<Vec<_>>()[..] else {
-        return Err(malformed());
-    };
-    let expiry = decimal(ts).ok_or_else(malformed)?;
-
-    let target = without_bewit(request);
-    let ext = Some(ext).filter(|ext| !ext.is_empty());
-    let artifacts =
-        Artifacts { ts, method: "GET", target: &target, ext, ..Artifacts::addressed(request) };
-    let (subject, _, artifacts) = hawk.authenticate(id, mac, Kind::Bewit, artifacts)?;
+    let bewit = Bewit::of(request)
+        .ok_or(Reason::Malformed.because("the bewit is not base64 of id\\expiry\\mac\\ext"))?;
+    let expiry = bewit.expiry;
+    let (subject, _, artifacts) =
+        hawk.authenticate(&bewit.id, &bewit.mac, Kind::Bewit, bewit.artifacts(request))?;
     if now.as_second() >= expiry {
         let past = now.as_second() - expiry;
         return Err(Reason::Expired.because(format!("the bewit expired {past} s ago")));
@@ -50,6 +40,46 @@ pub(super) fn verify(
         body: forbid_body(request, "a bewit covers no body")?,
         ..Verified::default()
     })
+}
+
+pub fn explain(request: &Request) -> Explanation {
+    Bewit::of(request).map_or_else(Explanation::default, |bewit| Explanation {
+        signed: vec![bewit.artifacts(request).normalized(Kind::Bewit).into()],
+        time: Some(bewit.expiry - 1),
+        ..Explanation::default()
+    })
+}
+
+struct Bewit {
+    id: String,
+    ts: String,
+    expiry: i64,
+    mac: String,
+    ext: String,
+    /// The request's, without the bewit.
+    target: String,
+}
+
+impl Bewit {
+    fn of(request: &Request) -> Option<Self> {
+        // mohawk pads its bewits, and URL builders then escape the padding.
+        let text: Vec<u8> = percent_decode_str(request.parameters("bewit").next()?).collect();
+        let text = String::from_utf8(decode_any_base64(&text)?).ok()?;
+        let [id, ts, mac, ext] =
+            text.split('\\').map(str::to_owned).collect::<Vec<_>>().try_into().ok()?;
+        Some(Self { expiry: decimal(&ts)?, id, ts, mac, ext, target: without_bewit(request) })
+    }
+
+    fn artifacts<'a>(&'a self, request: &Request<'a>) -> Artifacts<'a> {
+        let ext = Some(self.ext.as_str()).filter(|ext| !ext.is_empty());
+        Artifacts {
+            ts: &self.ts,
+            method: "GET",
+            target: &self.target,
+            ext,
+            ..Artifacts::addressed(request)
+        }
+    }
 }
 
 fn without_bewit(request: &Request) -> String {

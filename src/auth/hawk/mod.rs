@@ -1,6 +1,7 @@
 //! Hawk: a MAC over method, address, time and nonce, and optionally the body.
 
 mod bewit;
+mod client;
 mod header;
 mod normalized;
 mod payload;
@@ -16,11 +17,13 @@ use http::header::{AUTHORIZATION, CONTENT_TYPE, HOST};
 use http::{HeaderName, HeaderValue};
 use jiff::Timestamp;
 
+pub use self::client::sign;
 use self::header::Attributes;
 use self::normalized::{Artifacts, Kind};
 use super::checks::{check_skew, forbid_body};
 use super::{
-    Carrier, Coverage, Nonce, Reason, Rejection, Request, Scheme, Subject, Verdict, Verified,
+    Carrier, Coverage, Explanation, Nonce, Reason, Rejection, Request, Scheme, Subject, Verdict,
+    Verified,
 };
 use crate::crypto::{Hash, MacKey};
 use crate::settings::{Secret, Table, Value};
@@ -100,6 +103,32 @@ impl Scheme for Hawk {
         match self.has_bewit(request) {
             true => bewit::verify(self, request, now).map(Verdict::from),
             false => self.verify_header(request, now).map(Verdict::from),
+        }
+    }
+
+    fn explain(&self, request: &Request, body: &[u8]) -> Explanation {
+        if request.parameters("bewit").next().is_some() {
+            let off = (!self.bewit).then(|| {
+                "the URL has a bewit, and the source does not set `bewit = true`".to_owned()
+            });
+            return Explanation { notes: off.into_iter().collect(), ..bewit::explain(request) };
+        }
+        let Ok(attributes) = Attributes::parse(request.authorization("Hawk").unwrap_or_default())
+        else {
+            return Explanation::default();
+        };
+        let hash =
+            self.callers.get(attributes.id).map_or(Hash::Sha256, |caller| caller.keys[0].hash);
+        let content_type = request.headers.get(CONTENT_TYPE).map_or(&[][..], HeaderValue::as_bytes);
+        Explanation {
+            signed: vec![Artifacts::of(request, &attributes).normalized(Kind::Header).into()],
+            signature: Some(attributes.mac.to_owned()),
+            time: Some(attributes.seconds),
+            notes: attributes
+                .hash
+                .and_then(|claimed| payload::explain(hash, content_type, body, claimed))
+                .into_iter()
+                .collect(),
         }
     }
 

@@ -4,7 +4,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use sha2::digest::DynDigest;
 
-use crate::auth::{BodyCheck, Reason, Rejection};
+use crate::auth::{BodyCheck, Nonce, Reason, Rejection, decode_any_base64};
 use crate::crypto::Hash;
 
 pub struct PayloadHash(Box<dyn DynDigest + Send + Sync>);
@@ -34,6 +34,27 @@ pub fn check(hash: Hash, content_type: Option<&str>, claimed: &str) -> Box<dyn B
     Box::new(Check { actual, claimed: claimed.to_owned() })
 }
 
+/// What is wrong with `claimed`, if anything.
+pub fn explain(hash: Hash, content_type: &[u8], body: &[u8], claimed: &str) -> Option<String> {
+    let mut payload = PayloadHash::new(hash, content_type);
+    payload.update(body);
+    let right = payload.finish();
+    let (digest, sent) =
+        (decode_any_base64(right.as_bytes())?, decode_any_base64(claimed.as_bytes()));
+    let mistake = match sent {
+        _ if claimed == right => return None,
+        _ if hex::decode(claimed).is_ok_and(|sent| sent == digest) => {
+            "; the client wrote hex for base64"
+        }
+        Some(sent) if sent == digest => "; the client used the wrong base64 alphabet or padding",
+        Some(sent) if *sent == *hash.of(body) => "; the client hashed the body alone",
+        _ => "",
+    };
+    Some(format!(
+        "`hash` should be {right}, the digest of three lines: hawk.1.payload, the media type, the body{mistake}"
+    ))
+}
+
 struct Check {
     actual: PayloadHash,
     claimed: String,
@@ -45,10 +66,10 @@ impl BodyCheck for Check {
         Ok(())
     }
 
-    fn finish(self: Box<Self>) -> Result<(), Rejection> {
+    fn finish(self: Box<Self>) -> Result<Vec<Nonce>, Rejection> {
         let mismatch = "the payload hash is not that of the body and its Content-Type";
         (self.actual.finish() == self.claimed)
-            .then_some(())
+            .then(Vec::new)
             .ok_or(Reason::BodyMismatch.because(mismatch))
     }
 }

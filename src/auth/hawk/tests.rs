@@ -137,7 +137,7 @@ fn known_bewit() {
     assert_eq!(outcome("GET", &format!("{last}&c=3"), TS), Some(BadSignature));
     assert_eq!(outcome("GET", &format!("{last}&bewit=x"), TS), Some(Ambiguous));
     assert_eq!(outcome("GET", &format!("{URL}&bewit=eA"), TS), Some(Malformed));
-    assert!(source("").locate(&Sample::new("GET", &last).request()).is_none());
+    assert!(source("").locate(&Sample::new("GET", &last).draft().request()).is_none());
 }
 
 #[test]

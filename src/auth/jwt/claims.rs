@@ -9,13 +9,16 @@ use serde_json::Value as Json;
 
 use super::token;
 use crate::auth::{Reason, Rejection, Subject, Verified};
-use crate::settings::{List, Table};
+use crate::settings::{List, Table, Value};
 
 pub struct ClaimRules {
     max_age: Option<Duration>,
     leeway: Duration,
     issuers: Vec<String>,
     audiences: Vec<String>,
+    scopes: Vec<String>,
+    /// Claim name, and the values of which it must have one.
+    required: Vec<(String, Vec<Json>)>,
     /// Claim name, and the header that carries it upstream.
     forwarded: Vec<(String, HeaderName)>,
 }
@@ -47,6 +50,13 @@ impl ClaimRules {
             leeway: table.get("leeway").unwrap_or_default(),
             issuers: table.get::<List<_>>("issuer").unwrap_or_default().0,
             audiences: table.get::<List<_>>("audience").unwrap_or_default().0,
+            scopes: table.get::<List<_>>("scopes").unwrap_or_default().0,
+            required: table
+                .value("claims")
+                .iter()
+                .flat_map(Value::entries)
+                .filter_map(|(claim, value)| Some((claim.to_owned(), value.each(plain_value)?)))
+                .collect(),
             forwarded,
         }
     }
@@ -62,6 +72,9 @@ impl ClaimRules {
             return Err(Reason::Policy.because("`iss` is not the source's `issuer`"));
         }
         self.check_audience(claims.aud.as_ref())?;
+        if !self.scopes.is_empty() || !self.required.is_empty() {
+            self.check_grants(&token::object(payload, "payload")?)?;
+        }
         let subject = claims.sub.as_ref().map(subject).transpose()?.flatten();
         Ok(Verified { subject, asserted: self.forward(payload)?, ..Verified::default() })
     }
@@ -98,6 +111,28 @@ impl ClaimRules {
         named.then_some(()).ok_or(Reason::Policy.because("`aud` is not the source's `audience`"))
     }
 
+    fn check_grants(&self, claims: &Json) -> Result<(), Rejection> {
+        let granted = || {
+            ["scope", "scp"]
+                .into_iter()
+                .flat_map(|claim| values(&claims[claim]))
+                .filter_map(Json::as_str)
+                .flat_map(|text| text.split(' '))
+        };
+        if let Some(scope) = self.scopes.iter().find(|scope| !granted().any(|one| one == *scope)) {
+            return Err(
+                Reason::Insufficient.because(format!("the token lacks the scope `{scope}`"))
+            );
+        }
+        match self.required.iter().find(|(claim, allowed)| {
+            !values(&claims[claim]).iter().any(|value| allowed.contains(value))
+        }) {
+            Some((claim, _)) => Err(Reason::Insufficient
+                .because(format!("the claim `{claim}` has no value that `claims` lists"))),
+            None => Ok(()),
+        }
+    }
+
     fn forward(&self, payload: &[u8]) -> Result<Vec<(HeaderName, HeaderValue)>, Rejection> {
         if self.forwarded.is_empty() {
             return Ok(Vec::new());
@@ -132,6 +167,20 @@ pub fn check_age(age: f64, max_age: Duration, leeway: Duration) -> Result<(), Re
         );
     }
     Ok(())
+}
+
+pub fn plain_value(value: &Value) -> Option<Json> {
+    let plain = value
+        .as_str()
+        .map(Json::from)
+        .or(value.as_i64().map(Json::from))
+        .or(value.as_bool().map(Json::from));
+    plain.or_else(|| value.fail("write a string, a whole number, true or false"))
+}
+
+/// The items of a list; any other claim counts as a list of one.
+fn values(claim: &Json) -> &[Json] {
+    claim.as_array().map_or(std::slice::from_ref(claim), Vec::as_slice)
 }
 
 fn is_one_of(claim: Option<&Json>, allowed: &[String]) -> bool {

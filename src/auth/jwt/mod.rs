@@ -1,8 +1,14 @@
-//! JSON Web Tokens, with the algorithms fixed by configuration.
+//! JSON Web Tokens, with the algorithms and the keys fixed by configuration.
 
 mod claims;
+mod identity;
+mod jwks;
+mod key;
+mod mint;
 pub mod shaarli;
 mod token;
+
+use std::sync::Arc;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -12,42 +18,109 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 
 use self::claims::ClaimRules;
+pub use self::identity::IdentityTokens;
+pub use self::jwks::Jwks;
+use self::key::Key;
+pub use self::mint::{demanded_claims, sign};
 use self::token::Token;
-use super::{Carrier, Reason, Rejection, Request, Scheme, Verdict, bearer};
-use crate::crypto::{Hash, MacKey};
-use crate::settings::{List, Secret, Table};
+use super::{Carrier, Explanation, Reason, Rejection, Request, Scheme, Verdict, bearer};
+use crate::crypto::{Algorithm, Curve, Hash, MacKey, PublicKey};
+use crate::settings::{Material, Secret, Table, Value};
 
-const ALGORITHMS: &[(&str, (&str, Hash))] = &[
-    ("HS256", ("HS256", Hash::Sha256)),
-    ("HS384", ("HS384", Hash::Sha384)),
-    ("HS512", ("HS512", Hash::Sha512)),
+/// An algorithm, with its name in a token.
+type Named = (&'static str, Algorithm);
+
+const ALGORITHMS: [Named; 14] = [
+    ("HS512", Algorithm::Hmac(Hash::Sha512)),
+    ("HS384", Algorithm::Hmac(Hash::Sha384)),
+    ("HS256", Algorithm::Hmac(Hash::Sha256)),
+    ("RS256", Algorithm::Rsa(Hash::Sha256)),
+    ("RS384", Algorithm::Rsa(Hash::Sha384)),
+    ("RS512", Algorithm::Rsa(Hash::Sha512)),
+    ("PS256", Algorithm::Pss(Hash::Sha256)),
+    ("PS384", Algorithm::Pss(Hash::Sha384)),
+    ("PS512", Algorithm::Pss(Hash::Sha512)),
+    ("ES256", Algorithm::Ecdsa(Curve::P256)),
+    ("ES384", Algorithm::Ecdsa(Curve::P384)),
+    ("ES512", Algorithm::Ecdsa(Curve::P521)),
+    ("EdDSA", Algorithm::Ed25519),
+    ("Ed25519", Algorithm::Ed25519),
 ];
 
 struct Jwt {
-    /// One entry for each allowed algorithm and each secret.
-    keys: Vec<(&'static str, MacKey)>,
-    rules: ClaimRules,
+    algorithms: Vec<Named>,
+    /// One entry for each allowed HMAC and each secret.
+    secrets: Vec<(&'static str, MacKey)>,
+    keys: Vec<Arc<Key>>,
+    jwks: Option<Arc<Jwks>>,
+    rules: Arc<ClaimRules>,
 }
 
+/// `jku`, `jwk`, `x5u` and `x5c` are left unread: a token never brings its own key.
 #[derive(Deserialize)]
 struct Header {
     alg: String,
+    kid: Option<serde_json::Value>,
     crit: Option<IgnoredAny>,
 }
 
 pub fn load(table: &mut Table) -> Option<Box<dyn Scheme>> {
-    let algorithms = table.require("algorithms", "[\"HS512\"]");
-    let algorithms = algorithms.and_then(|value| value.each(|item| item.choice(ALGORITHMS)));
-    let secrets = table.require("secret", "{ env = \"APP_SECRET\" }");
-    let secrets = secrets.and_then(|value| value.parse::<List<Secret>>());
-    let rules = ClaimRules::load(table);
+    let listed = table.require("algorithms", "[\"HS512\"]");
+    let listed = listed.and_then(|value| {
+        value.each(|item| item.choice(&ALGORITHMS.map(|named| (named.0, named))))
+    });
+    let algorithms = listed.clone().unwrap_or_default();
+    let secrets =
+        table.value("secret").and_then(|value| value.each(read_secret)).unwrap_or_default();
+    let keys = table
+        .value("key")
+        .filter(|_| listed.is_some())
+        .and_then(|value| value.each(|item| read_key(item, &algorithms)));
+    let jwks = Jwks::load(table, &algorithms).map(Arc::new);
+    let rules = Arc::new(ClaimRules::load(table));
 
-    let mut keys = Vec::new();
-    for secret in secrets?.0 {
-        let prepared = |&(name, hash)| (name, MacKey::new(hash, secret.expose()));
-        keys.extend(algorithms.as_ref()?.iter().map(prepared));
+    let (place, is_mac) = (table.itself(), |named: &Named| matches!(named.1, Algorithm::Hmac(_)));
+    let (has_secret, has_key) = (place.has("secret"), place.has("key") || place.has("jwks_url"));
+    match (listed?.iter().any(is_mac), !algorithms.iter().all(is_mac)) {
+        (true, _) if !has_secret => {
+            return place.fail("`secret` is missing; add secret = { env = \"APP_SECRET\" }");
+        }
+        (_, true) if !has_key => {
+            return place.fail("there is no public key; add `key` or `jwks_url`");
+        }
+        (false, _) if has_secret => {
+            return place
+                .fail("none of the `algorithms` uses `secret`; give a public key as `key`");
+        }
+        (_, false) if has_key => {
+            return place
+                .fail("none of the `algorithms` uses a public key; add one such as \"RS256\"");
+        }
+        _ => {}
     }
-    Some(Box::new(Jwt { keys, rules }))
+    let prepared = |secret: &Secret, &(name, algorithm): &Named| match algorithm {
+        Algorithm::Hmac(hash) => Some((name, MacKey::new(hash, secret.expose()))),
+        _ => None,
+    };
+    let secrets = secrets
+        .iter()
+        .flat_map(|secret| algorithms.iter().filter_map(move |named| prepared(secret, named)))
+        .collect();
+    Some(Box::new(Jwt { algorithms, secrets, keys: keys.unwrap_or_default(), jwks, rules }))
+}
+
+fn read_secret(value: &Value) -> Option<Secret> {
+    let secret: Secret = value.parse()?;
+    match PublicKey::resembles(secret.expose()) {
+        true => value.fail("is a key, with which anyone who knows it could sign; give it as `key`"),
+        false => Some(secret),
+    }
+}
+
+fn read_key(value: &Value, algorithms: &[Named]) -> Option<Arc<Key>> {
+    let key =
+        value.check(PublicKey::from_text(Material::from_path_or_reference(value)?.expose()))?;
+    Key::new(None, &key, algorithms.iter()).or_else(|| value.fail("suits none of the `algorithms`"))
 }
 
 impl Scheme for Jwt {
@@ -61,12 +134,29 @@ impl Scheme for Jwt {
         if header.crit.is_some() {
             return Err(Reason::Policy.because("the token has a `crit` extension"));
         }
-        let mut keys = self.keys.iter().filter(|(name, _)| *name == header.alg).peekable();
-        if keys.peek().is_none() {
-            return Err(Reason::BadSignature.because("the token's `alg` is not in `algorithms`"));
+        match self.algorithms.iter().find(|(name, _)| *name == header.alg) {
+            None => Err(Reason::BadSignature.because("the token's `alg` is not in `algorithms`")),
+            Some((name, Algorithm::Hmac(_))) => {
+                token.check_mac(
+                    self.secrets.iter().filter(|(own, _)| own == name).map(|(_, key)| key),
+                )?;
+                self.rules.check(&decode(token.payload, "payload")?, now).map(Verdict::from)
+            }
+            Some((name, _)) => self.verify_signed(
+                &token,
+                name,
+                header.kid.as_ref().and_then(|kid| kid.as_str()),
+                now,
+            ),
         }
-        token.check_mac(keys.map(|(_, key)| key))?;
-        self.rules.check(&decode(token.payload, "payload")?, now).map(Verdict::from)
+    }
+
+    fn explain(&self, request: &Request, _body: &[u8]) -> Explanation {
+        token::explain(request)
+    }
+
+    fn jwks(&self) -> Option<&Arc<Jwks>> {
+        self.jwks.as_ref()
     }
 
     fn challenge(&self) -> Option<HeaderValue> {
@@ -75,6 +165,43 @@ impl Scheme for Jwt {
 
     fn asserted_headers(&self) -> Vec<HeaderName> {
         self.rules.headers()
+    }
+}
+
+impl Jwt {
+    fn verify_signed(
+        &self,
+        token: &Token,
+        algorithm: &'static str,
+        kid: Option<&str>,
+        now: Timestamp,
+    ) -> Result<Verdict, Rejection> {
+        let fetched = self.jwks.as_ref().and_then(|jwks| jwks.current());
+        let all = self.keys.iter().chain(fetched.iter().flat_map(|set| &set.keys));
+        let keys: Vec<_> = all.filter(|key| key.answers_to(kid, algorithm)).cloned().collect();
+        if keys.is_empty() {
+            return Err(
+                Reason::UnknownKey.because("no key has the token's `kid` and suits its `alg`")
+            );
+        }
+        let (digest, payload) = (token.digest(), decode(token.payload, "payload")?);
+        if keys.iter().any(|key| key.remembers(&digest)) {
+            return self.rules.check(&payload, now).map(Verdict::from);
+        }
+        // Unless the token named a fetched key, the issuer may have a newer one.
+        let may_be_new =
+            self.jwks.is_some() && !keys.iter().any(|key| kid.is_some() && key.id.is_some());
+        let mismatch = if may_be_new { Reason::UnknownKey } else { Reason::BadSignature }
+            .because("the signature matches no key");
+        let signature = URL_SAFE_NO_PAD.decode(token.signature).unwrap_or_default();
+        let (signed, rules) = (token.signed.to_vec(), self.rules.clone());
+        Verdict::of(keys.len() > 3 || keys.iter().any(|key| key.is_costly()), move || {
+            keys.iter()
+                .find(|key| key.verify(algorithm, &signed, &signature))
+                .ok_or(mismatch)?
+                .remember(digest);
+            rules.check(&payload, now)
+        })
     }
 }
 

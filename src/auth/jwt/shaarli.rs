@@ -3,14 +3,17 @@
 use std::time::Duration;
 
 use http::HeaderValue;
+use http::header::AUTHORIZATION;
 use jiff::Timestamp;
-use serde_json::Value as Json;
+use serde_json::{Value as Json, json};
 
 use super::claims::check_age;
-use super::token::Token;
+use super::mint;
+use super::token::{self, Token};
 use crate::auth::encoding::decode_any_base64;
 use crate::auth::{
-    Carrier, Reason, Rejection, Request, Scheme, Subject, Verdict, Verified, bearer,
+    Carrier, Credential, Draft, Explanation, Reason, Rejection, Request, Scheme, Subject, Verdict,
+    Verified, bearer,
 };
 use crate::crypto::{Hash, MacKey};
 use crate::settings::{List, Secret, Table};
@@ -31,7 +34,20 @@ pub fn load(table: &mut Table) -> Option<Box<dyn Scheme>> {
     Some(Box::new(Shaarli { keys, max_age, leeway }))
 }
 
+pub fn sign(credential: &Credential, draft: &mut Draft) -> Result<(), String> {
+    let key = MacKey::new(Hash::Sha512, credential.secret()?);
+    let (header, claims) =
+        (json!({ "alg": "HS512", "typ": "JWT" }), json!({ "iat": credential.now.as_second() }));
+    let token =
+        mint::encode(&header, &claims, |signed| Ok::<_, String>(key.sign(signed).to_vec()))?;
+    draft.set(AUTHORIZATION, format!("Bearer {token}"))
+}
+
 impl Scheme for Shaarli {
+    fn explain(&self, request: &Request, _body: &[u8]) -> Explanation {
+        token::explain(request)
+    }
+
     fn locate(&self, request: &Request) -> Option<Carrier> {
         bearer::locate(request)
     }

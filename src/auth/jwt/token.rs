@@ -3,8 +3,10 @@
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::Deserialize;
+use serde_json::Value as Json;
+use sha2::{Digest, Sha256};
 
-use crate::auth::{Reason, Rejection};
+use crate::auth::{Explanation, Reason, Rejection, Request, decode_any_base64};
 use crate::crypto::MacKey;
 
 pub struct Token<'a> {
@@ -25,6 +27,15 @@ impl<'a> Token<'a> {
             }
             _ => Err(Reason::Unreadable.because("the token is not three parts joined by dots")),
         }
+    }
+
+    pub fn digest(&self) -> [u8; 32] {
+        Sha256::new()
+            .chain_update(self.signed)
+            .chain_update(".")
+            .chain_update(self.signature)
+            .finalize()
+            .into()
     }
 
     pub fn check_mac<'k>(
@@ -50,4 +61,23 @@ pub fn object<'a, T: Deserialize<'a>>(json: &'a [u8], name: &str) -> Result<T, R
         let detail = format!("the token's {name} is not a JSON object with the standard types");
         Reason::Unreadable.because(detail)
     })
+}
+
+pub fn explain(request: &Request) -> Explanation {
+    let Some(Ok(token)) = request.authorization("Bearer").map(Token::split) else {
+        return Explanation::default();
+    };
+    let read = |part| {
+        decode_any_base64(part)
+            .and_then(|json| serde_json::from_slice::<Json>(&json).ok())
+            .unwrap_or_default()
+    };
+    let (header, claims) = (read(token.header), read(token.payload));
+    let time = |claim: &str| claims[claim].as_f64().map(|time| time as i64);
+    Explanation {
+        signed: vec![token.signed.to_vec()],
+        signature: Some(String::from_utf8_lossy(token.signature).into_owned()),
+        time: time("iat").max(time("nbf")).or(time("exp").map(|expiry| expiry.saturating_sub(1))),
+        notes: vec![format!("the token's header is {header}"), format!("its claims are {claims}")],
+    }
 }

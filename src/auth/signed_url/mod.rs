@@ -11,7 +11,10 @@ use percent_encoding::percent_decode_str;
 
 use super::checks::forbid_body;
 use super::encoding::decimal;
-use super::{Carrier, Coverage, Reason, Rejection, Request, Scheme, Verdict, Verified};
+use super::{
+    Carrier, Coverage, Credential, Draft, Explanation, Reason, Rejection, Request, Scheme, Verdict,
+    Verified,
+};
 use crate::crypto::{Hash, MacKey};
 use crate::settings::{List, OrOff, Secret, Table};
 
@@ -38,7 +41,36 @@ pub fn load(table: &mut Table) -> Option<Box<dyn Scheme>> {
     Some(Box::new(SignedUrl { keys, require_expires, max_lifetime, methods, sign_path }))
 }
 
+pub fn sign(credential: &Credential, draft: &mut Draft) -> Result<(), String> {
+    if draft.request().parameters("signature").next().is_some() {
+        return Err("the URL has a signature already".into());
+    }
+    if draft.request().parameters("expires").next().is_none() {
+        draft.add_parameter("expires", &credential.expiry(Duration::from_secs(3600)).to_string());
+    }
+    let request = draft.request();
+    let query =
+        Query::parse(request.query().unwrap_or_default()).map_err(|rejection| rejection.detail)?;
+    let mac = MacKey::new(Hash::Sha256, credential.secret()?)
+        .sign(query.signed_string(&request, credential.sign_path).as_bytes());
+    draft.add_parameter("signature", &URL_SAFE_NO_PAD.encode(&*mac));
+    Ok(())
+}
+
 impl Scheme for SignedUrl {
+    fn explain(&self, request: &Request, _body: &[u8]) -> Explanation {
+        let query = Query::parse(request.query().unwrap_or_default());
+        Explanation {
+            signed: query
+                .iter()
+                .map(|query| query.signed_string(request, self.sign_path).into())
+                .collect(),
+            signature: request.parameters("signature").next().map(str::to_owned),
+            time: request.parameters("expires").next().and_then(decimal),
+            notes: Vec::new(),
+        }
+    }
+
     fn locate(&self, request: &Request) -> Option<Carrier> {
         request.parameters("signature").any(|value| !value.is_empty()).then_some(Carrier::Query)
     }
@@ -50,7 +82,7 @@ impl Scheme for SignedUrl {
         let query = Query::parse(request.query().unwrap_or_default())?;
         let claimed = URL_SAFE_NO_PAD.decode(query.get("signature").unwrap_or_default());
         let claimed = claimed.unwrap_or_default();
-        let text = self.signed_string(request, &query);
+        let text = query.signed_string(request, self.sign_path);
         if !self.keys.iter().any(|key| key.sign(text.as_bytes()).matches(&claimed)) {
             return Err(Reason::BadSignature.because("the signature matches no secret"));
         }
@@ -67,20 +99,6 @@ impl Scheme for SignedUrl {
 }
 
 impl SignedUrl {
-    fn signed_string(&self, request: &Request, query: &Query) -> String {
-        let mut text = String::with_capacity(request.target.len());
-        if self.sign_path {
-            let method =
-                if request.method == Method::HEAD { "GET" } else { request.method.as_str() };
-            text.extend([method, "\n", request.origin.prefix, request.path(), "\n"]);
-        }
-        let signed = query.0.iter().filter(|(name, _)| name != "signature");
-        for (index, (name, value)) in signed.enumerate() {
-            text.extend([if index == 0 { "" } else { "&" }, name, "=", value]);
-        }
-        text
-    }
-
     fn check_expiry(&self, query: &Query, now: Timestamp) -> Result<(), Rejection> {
         let Some(expires) = query.get("expires") else {
             // Folded into the value before it, an expiry still gives the same signed string.
@@ -126,6 +144,20 @@ impl<'a> Query<'a> {
             return Err(refuse("a repeated parameter"));
         }
         Ok(Self(pairs))
+    }
+
+    fn signed_string(&self, request: &Request, sign_path: bool) -> String {
+        let mut text = String::with_capacity(request.target.len());
+        if sign_path {
+            let method =
+                if request.method == Method::HEAD { "GET" } else { request.method.as_str() };
+            text.extend([method, "\n", request.origin.prefix, request.path(), "\n"]);
+        }
+        let signed = self.0.iter().filter(|(name, _)| name != "signature");
+        for (index, (name, value)) in signed.enumerate() {
+            text.extend([if index == 0 { "" } else { "&" }, name, "=", value]);
+        }
+        text
     }
 
     fn get(&self, wanted: &str) -> Option<&str> {

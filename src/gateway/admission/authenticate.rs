@@ -1,17 +1,17 @@
 //! Asks a route's sources about a request, and reconciles their answers.
 
-use http::Method;
-use http::header::{CONNECTION, HeaderName};
+use std::sync::Arc;
+
 use jiff::Timestamp;
 
+use super::overrides;
 use crate::auth::{
-    Carrier, Coverage, Identity, Pending, Reason, Rejection, ResponseSigner, Standing, Verdict,
+    Carrier, Identity, Pending, Reason, Rejection, Request, ResponseSigner, Standing, Verdict,
     Verified,
 };
-use crate::config::headers::fold;
-use crate::config::{Config, Route, Router, Source};
-use crate::gateway::fields::list;
+use crate::config::{Access, Config, Route, Source};
 use crate::gateway::inspect::Inspected;
+use crate::gateway::key_sets;
 use crate::refusal::{Cause, Refusal};
 use crate::services::Context;
 
@@ -19,7 +19,8 @@ use crate::services::Context;
 #[derive(Default)]
 pub struct Authenticated<'a> {
     pub pending: Pending,
-    pub source: Option<&'a Source>,
+    /// The sources that admit it together.
+    pub group: &'a [Arc<Source>],
     pub response_signer: Option<Box<dyn ResponseSigner>>,
 }
 
@@ -30,7 +31,7 @@ struct Accepted<'a> {
     verified: Verified,
 }
 
-/// Any one source admits, but every credential in the request must convince some source.
+/// Any one group admits, but every credential in the request must convince some source.
 pub async fn authenticate<'a>(
     context: &Context,
     config: &Config,
@@ -38,12 +39,15 @@ pub async fn authenticate<'a>(
     request: &Inspected<'_>,
     now: Timestamp,
 ) -> Result<Authenticated<'a>, Refusal> {
-    let mut view = request.for_schemes();
+    overrides::check_single_authorization(request)?;
+    let (access, mut view) = (&route.access, request.for_schemes());
     let mut accepted = Vec::<Accepted>::new();
     let mut rejected = Vec::<(&Source, Carrier, Rejection)>::new();
-    for source in &route.sources {
+    for source in &access.sources {
         let Some(carrier) = source.scheme.locate(&view) else { continue };
-        if accepted.iter().any(|one| one.carrier == carrier && route.allows(&one.identity)) {
+        if accepted.iter().any(|one| one.carrier == carrier)
+            && matches!(choose(access, &accepted), Some((_, true)))
+        {
             continue;
         }
         view.standing = match source.scheme.certificate_to_look_up(&view).filter(|_| config.has_pki)
@@ -51,65 +55,125 @@ pub async fn authenticate<'a>(
             Some(sha1) => Box::pin(standing(context, sha1, now)).await?,
             None => Standing::Unknown,
         };
-        let outcome = match source.scheme.verify(&view, now) {
-            Ok(Verdict::Verified(verified)) => Ok(verified),
-            Ok(Verdict::Costly(check)) => context.pool.run(check).await?,
-            Err(rejection) => Err(rejection),
-        };
-        match outcome {
+        match ask(context, source, &view, now).await? {
             Ok(mut verified) => {
                 let subject = verified.subject.take().unwrap_or_else(|| source.name.clone());
                 let identity =
                     Identity { source: source.name.clone(), scheme: source.scheme_name, subject };
                 accepted.push(Accepted { source, carrier, identity, verified });
             }
-            Err(Rejection { reason: Reason::Revoked, .. }) if route.anonymous => {}
+            Err(Rejection { reason: Reason::Revoked, .. }) if access.anonymous => {}
             Err(rejection) => rejected.push((source, carrier, rejection)),
         }
     }
+    let group = choose(access, &accepted).map_or(&[][..], |(group, _)| group);
 
     let carriers =
         || accepted.iter().map(|one| &one.carrier).chain(rejected.iter().map(|one| &one.1));
-    if carriers().any(|one| *one == Carrier::Query)
-        && carriers().any(|one| matches!(one, Carrier::Header(_)))
-    {
+    let members = accepted.iter().filter(|one| is_in(group, one.source)).map(|one| &one.carrier);
+    if is_mixed(carriers()) && !is_mixed(members) {
         return Err(Reason::Ambiguous
             .because("there is one credential in a header and another in the query")
             .into());
     }
     // A certificate comes with the connection, not by choice, so an unknown one vetoes nothing.
     rejected.retain(|(_, carrier, _)| match carrier {
-        Carrier::Connection => accepted.is_empty(),
+        Carrier::Connection if !group.is_empty() => false,
         _ => !accepted.iter().any(|one| one.carrier == *carrier),
     });
     let explains_best = |(_, carrier, rejection): &(_, Carrier, Rejection)| {
         (*carrier != Carrier::Connection, rejection.reason)
     };
     if let Some((source, _, rejection)) = rejected.into_iter().rev().max_by_key(explains_best) {
-        return Err(Refusal {
-            source: Some((source.name.clone(), source.scheme_name)),
-            ..rejection.into()
-        });
+        return Err(refused_by(source, rejection));
     }
-    if accepted.is_empty() && !route.anonymous {
-        return Err(Cause::NoCredential
-            .because("the request has no credential that the route's sources read"));
+    if group.is_empty() && !access.anonymous {
+        return Err(missing(access, &accepted));
     }
-
-    check_method_override(
+    overrides::check_method(
         &config.router,
         route,
         request,
         accepted.iter().any(|one| one.verified.coverage.method),
     )?;
     for one in &accepted {
-        check_nominations(request, &one.carrier, &one.verified.coverage)?;
+        overrides::check_nominations(request, &one.carrier, &one.verified.coverage)?;
     }
-    Ok(combine(route, accepted))
+    Ok(combine(group, accepted))
+}
+
+/// One source's answer. An unknown key may be one that its issuer has just published.
+async fn ask(
+    context: &Context,
+    source: &Source,
+    view: &Request<'_>,
+    now: Timestamp,
+) -> Result<Result<Verified, Rejection>, Refusal> {
+    let mut jwks = source.scheme.jwks();
+    loop {
+        let outcome = match source.scheme.verify(view, now) {
+            Ok(Verdict::Verified(verified)) => Ok(verified),
+            Ok(Verdict::Costly(check)) => context.pool.run(check).await?,
+            Err(rejection) => Err(rejection),
+        };
+        match (&outcome, jwks.take()) {
+            (Err(Rejection { reason: Reason::UnknownKey, .. }), Some(jwks)) => {
+                Box::pin(key_sets::refresh(jwks, jwks.cooldown)).await
+            }
+            _ => return Ok(outcome),
+        }
+    }
+}
+
+/// The first complete group whose caller is allowed, or else the first complete one; and which.
+fn choose<'a>(access: &'a Access, accepted: &[Accepted]) -> Option<(&'a [Arc<Source>], bool)> {
+    let answer = |source: &Source| accepted.iter().find(|one| std::ptr::eq(one.source, source));
+    let mut complete =
+        access.groups.iter().filter(|group| group.iter().all(|source| answer(source).is_some()));
+    let allowed = complete
+        .clone()
+        .find(|group| answer(&group[0]).is_some_and(|one| access.allows(&one.identity)));
+    allowed.map(|group| (&group[..], true)).or_else(|| Some((complete.next()?, false)))
+}
+
+fn is_in(group: &[Arc<Source>], source: &Source) -> bool {
+    group.iter().any(|member| std::ptr::eq(&**member, source))
+}
+
+fn is_mixed<'a>(mut carriers: impl Iterator<Item = &'a Carrier> + Clone) -> bool {
+    carriers.clone().any(|one| *one == Carrier::Query)
+        && carriers.any(|one| matches!(one, Carrier::Header(_)))
+}
+
+fn refused_by(source: &Source, rejection: Rejection) -> Refusal {
+    let refusal = match source
+        .scheme
+        .jwks()
+        .filter(|jwks| rejection.reason == Reason::UnknownKey && jwks.current().is_none())
+    {
+        Some(_) => Cause::KeysUnavailable.because("no fetch of `jwks_url` has succeeded yet"),
+        None => rejection.into(),
+    };
+    Refusal { source: Some((source.name.clone(), source.scheme_name)), ..refusal }
+}
+
+fn missing(access: &Access, accepted: &[Accepted]) -> Refusal {
+    let has = |source: &Source| accepted.iter().any(|one| std::ptr::eq(one.source, source));
+    let begun = access.groups.iter().find(|group| group.iter().any(|source| has(source)));
+    match begun.and_then(|group| group.iter().find(|source| !has(source))) {
+        Some(source) => Cause::NoCredential
+            .because(format!("the route also requires a credential of `{}`", source.name)),
+        None => Cause::NoCredential
+            .because("the request has no credential that the route's sources read"),
+    }
 }
 
 /// Asked for each request, so a revocation also reaches connections that are open.
-async fn standing(context: &Context, sha1: [u8; 20], now: Timestamp) -> Result<Standing, Refusal> {
+pub async fn standing(
+    context: &Context,
+    sha1: [u8; 20],
+    now: Timestamp,
+) -> Result<Standing, Refusal> {
     Ok(match context.records.certificate_by_fingerprint(&hex::encode(sha1)).await? {
         Some(issued) if issued.revoked_at.is_some() => Standing::Revoked,
         Some(issued) if issued.expires_at >= now.as_second() => Standing::Valid,
@@ -117,76 +181,32 @@ async fn standing(context: &Context, sha1: [u8; 20], now: Timestamp) -> Result<S
     })
 }
 
-/// The first allowed identity speaks for the request. The duties of each credential still apply.
-fn combine<'a>(route: &Route, mut accepted: Vec<Accepted<'a>>) -> Authenticated<'a> {
-    if let Some(chosen) = accepted.iter().position(|one| route.allows(&one.identity)) {
-        accepted.swap(0, chosen);
-    }
-    let mut all = Authenticated::default();
-    let mut carriers = Vec::new();
-    for Accepted { source, carrier, identity, verified } in accepted {
-        if all.source.is_none() {
-            (all.source, all.pending.identity) = (Some(source), Some(identity));
-            all.pending.asserted = verified.asserted;
-        } else if carriers.contains(&carrier) {
-            continue;
-        } else if carrier == Carrier::Connection {
-            all.pending.asserted.extend(verified.asserted);
+/// The group's first source speaks for the request. The duties of each credential still apply.
+fn combine<'a>(group: &'a [Arc<Source>], mut accepted: Vec<Accepted<'a>>) -> Authenticated<'a> {
+    accepted.sort_by_key(|one| {
+        group.iter().position(|member| std::ptr::eq(&**member, one.source)).unwrap_or(usize::MAX)
+    });
+    let mut all = Authenticated { group, ..Authenticated::default() };
+    for index in 0..accepted.len() {
+        let (earlier, rest) = accepted.split_at_mut(index);
+        let Accepted { source, carrier, verified, .. } = &mut rest[0];
+        let (is_member, is_repeat) =
+            (is_in(group, source), earlier.iter().any(|one| one.carrier == *carrier));
+        if is_member || (*carrier == Carrier::Connection && !is_repeat && !group.is_empty()) {
+            let known = &mut all.pending.asserted;
+            verified.asserted.retain(|(name, _)| !known.iter().any(|(taken, _)| taken == name));
+            known.append(&mut verified.asserted);
         }
-        carriers.push(carrier);
-        all.pending.add_duties(source.scheme_name, verified.body, verified.nonce);
-        all.response_signer = all.response_signer.or(verified.response_signer);
+        if is_member || !is_repeat {
+            // Two sources that read one credential may give one nonce.
+            let nonce = verified.nonce.filter(|nonce| {
+                !all.pending.nonces().iter().any(|(_, known)| known.id == nonce.id)
+            });
+            all.pending.add_duties(source.scheme_name, verified.body.take(), nonce);
+            all.response_signer = all.response_signer.take().or(verified.response_signer.take());
+        }
     }
+    all.pending.identity =
+        accepted.into_iter().next().filter(|_| !group.is_empty()).map(|one| one.identity);
     all
-}
-
-/// A header named in `Connection` is not forwarded, so naming one would edit a signed request.
-fn check_nominations(
-    request: &Inspected,
-    carrier: &Carrier,
-    coverage: &Coverage,
-) -> Result<(), Refusal> {
-    let credential = if let Carrier::Header(name) = carrier { Some(name) } else { None };
-    let nominated = |name: &&HeaderName| {
-        list(&request.head.headers, CONNECTION).any(|item| item.eq_ignore_ascii_case(name.as_ref()))
-    };
-    match coverage.headers.iter().chain(credential).find(nominated) {
-        Some(name) => {
-            Err(Cause::BadRequest.because(format!("Connection names the verified header {name}")))
-        }
-        None => Ok(()),
-    }
-}
-
-/// Many frameworks obey these headers, which would undo a signed method or a route's `methods`.
-fn check_method_override(
-    router: &Router,
-    route: &Route,
-    request: &Inspected,
-    signed: bool,
-) -> Result<(), Refusal> {
-    let overrides = |name: &HeaderName| {
-        name.as_str().starts_with('x')
-            && matches!(
-                &*fold(name),
-                "x-http-method-override" | "x-http-method" | "x-method-override"
-            )
-    };
-    let mut lines = request.head.headers.iter().filter(|(name, _)| overrides(name));
-    let Some((name, value)) = lines.next() else { return Ok(()) };
-    let same_route = |method| {
-        router
-            .resolve(request.host, method, request.path())
-            .is_ok_and(|other| std::ptr::eq(other, route))
-    };
-    let method = Method::from_bytes(&value.as_bytes().to_ascii_uppercase());
-    match method
-        .as_ref()
-        .is_ok_and(|method| method == request.head.method || (!signed && same_route(method)))
-        && lines.all(|(_, other)| other == value)
-    {
-        true => Ok(()),
-        false => Err(Cause::BadRequest
-            .because(format!("{name} would change a method that was signed or routed on"))),
-    }
 }

@@ -1,6 +1,7 @@
 //! Applies `rate_limit` and `failure_limit`.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use crate::auth::Identity;
 use crate::config::{Limit, Route, Source};
@@ -37,22 +38,23 @@ impl<'a> Limiter<'a> {
     }
 
     fn failures(&self) -> Option<Bucket<'_>> {
-        let can_fail = !self.route.sources.is_empty() || self.route.service().is_some();
+        let can_fail = !self.route.access.sources.is_empty() || self.route.service().is_some();
         let limit = self.route.failure_limit.as_ref().filter(|_| can_fail)?;
         Some(Bucket { scope: &limit.scope, caller: &self.address, rate: limit.rate })
     }
 
     pub async fn count_request(
         &self,
-        source: Option<&Source>,
+        group: &[Arc<Source>],
         identity: Option<&Identity>,
     ) -> Result<(), Refusal> {
-        let limits = [self.route.limit.as_ref(), source.and_then(|source| source.limit.as_ref())];
-        if limits.iter().all(Option::is_none) {
+        let limits =
+            self.route.limit.iter().chain(group.iter().filter_map(|source| source.limit.as_ref()));
+        if limits.clone().next().is_none() {
             return Ok(());
         }
         let name = identity.map(Identity::to_string);
-        let buckets = limits.into_iter().flatten().map(|Limit { scope, rate, by_address }| {
+        let buckets = limits.map(|Limit { scope, rate, by_address }| {
             let caller =
                 name.as_ref().filter(|_| !by_address).map_or(&self.address[..], String::as_bytes);
             Bucket { scope, caller, rate: *rate }

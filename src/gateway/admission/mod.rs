@@ -2,67 +2,176 @@
 
 mod authenticate;
 mod limits;
+mod overrides;
+mod provisional;
 
-pub use self::authenticate::{Authenticated, authenticate};
+use jiff::Timestamp;
+
+use self::authenticate::Authenticated;
+pub use self::authenticate::{authenticate, standing};
 pub use self::limits::Limiter;
+pub use self::provisional::Provisional;
 use super::body::{Frame, Source};
 use super::client::Client;
+use super::forward_auth;
 use super::inspect::Inspected;
-use crate::auth::{BodyLength, Nonce, Pending, Permit, Rejection};
-use crate::config::{Config, Route};
-use crate::refusal::Refusal;
+use crate::auth::{BodyLength, Identity, Nonce, Pending, Permit, Rejection, ResponseSigner};
+use crate::config::{Config, Mode, Route};
+use crate::refusal::{Cause, Refusal};
 use crate::services::Context;
 use crate::store::{Claim, Spool};
 
 /// The limit on a held body where the route sets no `max_body`.
 pub const MAX_HELD_BODY: u64 = 64 << 20;
 
-/// Holds and checks the body where that is due, then claims the nonces.
-pub async fn finish_duties(
-    context: &Context,
-    config: &Config,
-    route: &Route,
-    request: &Inspected<'_>,
-    mut pending: Pending,
-    client: &mut Client<'_>,
-) -> Result<(Permit, Option<Spool>), Refusal> {
-    let claim_of = |scheme, Nonce { id, signed_at }| {
-        let window = config.replay_window(scheme).as_secs() as i64;
-        Claim { id, scheme, signed_at, keep_until: signed_at.saturating_add(window) }
-    };
-    let holds = request.length != BodyLength::Empty && pending.needs_body();
-    let usual_limit = route.service().map_or(MAX_HELD_BODY, |service| service.max_body());
-    client.body.restrict(route.max_body.unwrap_or(if holds { usual_limit } else { u64::MAX }))?;
-
-    let mut watches = Vec::new();
-    let mut held = None;
-    if holds {
-        for &(scheme, nonce) in pending.nonces() {
-            watches.push(context.ledger.watch(&claim_of(scheme, nonce))?);
-        }
-        held = Some(Box::pin(hold(context, request, client, |chunk| pending.feed(chunk))).await?);
-    }
-    let claim = |scheme, nonce| {
-        let claim = claim_of(scheme, nonce);
-        async move { context.ledger.claim(claim).await.map_err(Refusal::from) }
-    };
-    Ok((pending.finish(claim).await?, held))
+/// The checks of one request, and what they leave behind whether or not it passes.
+pub struct Admission<'a> {
+    context: &'a Context,
+    config: &'a Config,
+    /// Whom the headers named.
+    pub identity: Option<Identity>,
+    /// As much of the body as was read.
+    pub held: Option<Spool>,
+    pub response_signer: Option<Box<dyn ResponseSigner>>,
+    pub provisional: Provisional<'a>,
 }
 
-/// Reads the whole body, and shows each piece to `check`.
+impl<'a> Admission<'a> {
+    pub fn new(context: &'a Context, config: &'a Config) -> Self {
+        Self {
+            context,
+            config,
+            identity: None,
+            held: None,
+            response_signer: None,
+            provisional: Provisional::new(&context.ledger),
+        }
+    }
+
+    pub async fn run(
+        &mut self,
+        route: &Route,
+        request: &Inspected<'_>,
+        limiter: Limiter<'_>,
+        client: &mut Client<'_>,
+    ) -> Result<Permit, Refusal> {
+        limiter.check_failures().await?;
+        let is_proxied = request.peer.mode == Mode::Proxy;
+        let caller = match route.service().filter(|_| is_proxied) {
+            Some(service)
+                if service
+                    .is_public(&request.head.method, route.matcher.split(request.path()).1) =>
+            {
+                Authenticated::default()
+            }
+            _ => authenticate(self.context, self.config, route, request, Timestamp::now()).await?,
+        };
+        self.identity = caller.pending.identity.clone();
+        if !is_proxied {
+            forward_auth::check(self.config, request, &caller.pending, caller.group, client)?;
+        }
+        let permit = self.finish_duties(route, request, caller.pending, client).await?;
+        self.response_signer = caller.response_signer.filter(|_| is_proxied);
+        check_allowed(route, permit.identity())?;
+        limiter.count_request(caller.group, permit.identity()).await?;
+        Ok(permit)
+    }
+
+    /// Holds and checks the body where that is due, then claims the nonces.
+    async fn finish_duties(
+        &mut self,
+        route: &Route,
+        request: &Inspected<'_>,
+        mut pending: Pending,
+        client: &mut Client<'_>,
+    ) -> Result<Permit, Refusal> {
+        let (context, config) = (self.context, self.config);
+        let claim_of = |scheme, Nonce { id, signed_at, dated, .. }| {
+            let window = config.replay_window(scheme).as_secs() as i64;
+            Claim {
+                id,
+                scheme: Claim::tag(scheme),
+                signed_at,
+                keep_until: signed_at.saturating_add(window),
+                dated,
+            }
+        };
+        let holds = request.length != BodyLength::Empty && pending.needs_body();
+        client.body.restrict(body_limit(route, holds))?;
+        let mut _watches = Vec::new();
+        if holds {
+            let claims: Vec<_> =
+                pending.nonces().iter().map(|&(scheme, nonce)| claim_of(scheme, nonce)).collect();
+            _watches =
+                claims.iter().map(|claim| context.ledger.watch(claim)).collect::<Result<_, _>>()?;
+            let spool = self.held.insert(context.spools.open());
+            let watched = async {
+                let mut holding =
+                    std::pin::pin!(fill(spool, request, client, |chunk| pending.feed(chunk)));
+                tokio::select! {
+                    biased;
+                    held = &mut holding => held,
+                    // A shadow route must not lose the piece that is on its way to the disk.
+                    unfit = context.ledger.watch_shared(&claims) => if route.shadow { holding.await } else { Ok(()) }.and(Err(unfit.into())),
+                }
+            };
+            Box::pin(watched).await?;
+        }
+        let provisional = &self.provisional;
+        let claim = |scheme, nonce: Nonce| async move {
+            let claim = claim_of(scheme, nonce);
+            context.ledger.claim(claim).await?;
+            if nonce.provisional {
+                provisional.add(claim);
+            }
+            Ok(())
+        };
+        pending.finish(claim).await
+    }
+}
+
+pub fn body_limit(route: &Route, is_held: bool) -> u64 {
+    let usual = if is_held {
+        route.service().map_or(MAX_HELD_BODY, |service| service.max_body())
+    } else {
+        u64::MAX
+    };
+    route.max_body.unwrap_or(usual)
+}
+
+pub fn check_allowed(route: &Route, identity: Option<&Identity>) -> Result<(), Refusal> {
+    match identity.is_none_or(|identity| route.access.allows(identity)) {
+        true => Ok(()),
+        false => Err(Cause::NotAllowed.because("the caller is not in the route's `allow`")),
+    }
+}
+
+/// Reads the whole body.
 pub async fn hold(
     context: &Context,
     request: &Inspected<'_>,
     client: &mut Client<'_>,
-    mut check: impl FnMut(&[u8]) -> Result<(), Rejection>,
 ) -> Result<Spool, Refusal> {
+    let mut spool = context.spools.open();
+    fill(&mut spool, request, client, |_| Ok(())).await.map(|()| spool)
+}
+
+/// Shows each piece to `check`. After a refusal, what is not in the spool can still be read.
+async fn fill(
+    spool: &mut Spool,
+    request: &Inspected<'_>,
+    client: &mut Client<'_>,
+    mut check: impl FnMut(&[u8]) -> Result<(), Rejection>,
+) -> Result<(), Refusal> {
     if request.expects_continue() {
         client.responder.send_continue().await.map_err(Refusal::client)?;
     }
-    let mut spool = context.spools.open();
     while let Frame::Data(chunk) = client.body.next().await.map_err(Refusal::client)? {
-        check(&chunk)?;
-        spool.push(&chunk).await.map_err(Refusal::spool)?;
+        let kept = match check(&chunk) {
+            Ok(()) => spool.push(&chunk).await.map_err(Refusal::spool),
+            Err(rejection) => Err(rejection.into()),
+        };
+        kept.inspect_err(|_| client.body.put_back(chunk))?;
     }
-    Ok(spool)
+    Ok(())
 }

@@ -17,7 +17,7 @@ use crate::auth::BodyLength;
 use crate::config::Server;
 use crate::gateway::body::{Frame, Source, io_error, within};
 use crate::gateway::client::{Client, Incoming, Responder};
-use crate::gateway::connection::{Draining, LINGER, Peer, Transport, drained};
+use crate::gateway::connection::{Draining, LINGER, Peer, Phase, Transport, reached};
 use crate::gateway::{Gateway, inspect, visit};
 use crate::refusal::{Cause, Refusal};
 
@@ -33,7 +33,7 @@ pub async fn serve(
 ) {
     let (mut stream, mut writer) = (Reader::stream(transport.0), Writer::new(transport.1));
     let mut stop = draining.clone();
-    let mut stop = pin!(drained(&mut stop));
+    let mut stop = pin!(reached(&mut stop, Phase::Stopping));
     let mut idle = pin!(sleep(Duration::ZERO));
     loop {
         let request = Box::pin(serve_one(gateway, peer, stream, &mut writer, received, &draining));

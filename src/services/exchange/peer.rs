@@ -11,7 +11,7 @@ use jiff::Timestamp;
 
 use super::courier::Failure;
 use crate::auth::{exchange_crypto, is_media_type};
-use crate::crypto::{KeyKind, PrivateKey, pem};
+use crate::crypto::{KeyKind, PrivateKey};
 use crate::http_client::{self, HttpClient};
 use crate::pool::Pool;
 use crate::settings::{Table, Value};
@@ -67,9 +67,7 @@ impl Peer {
     pub fn load(name: &str, value: &Value, node: &Arc<Node>) -> Option<Self> {
         check_name(name, value)?;
         let mut table = value.table()?;
-        let trust = table
-            .value("ca")
-            .and_then(|value| value.check(Trust::of(value.each(pem::load_certificates)?.concat())));
+        let trust = table.value("ca").and_then(|value| Trust::load(&value));
         let url = table.require("url", "\"https://south.example.com\"")?.parse()?;
         Some(Self { client: value.check(HttpClient::new(url, trust, None))?, node: node.clone() })
     }
@@ -102,8 +100,14 @@ impl Peer {
         let (node, mut headers) = (self.node.clone(), request.headers().clone());
         let sign = move || {
             let key = node.key.as_ref().ok_or("this node has no key")?;
-            exchange_crypto::sign(&node.name, key, &Method::POST, &mut headers, Timestamp::now())
-                .map(|()| headers)
+            exchange_crypto::sign_headers(
+                &node.name,
+                key,
+                &Method::POST,
+                &mut headers,
+                Timestamp::now(),
+            )
+            .map(|()| headers)
         };
         *request.headers_mut() = pool
             .run(sign)

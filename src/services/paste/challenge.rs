@@ -115,7 +115,8 @@ impl Challenges {
         }
         Ok(Some(Claim {
             id,
-            scheme: "proof-of-work",
+            scheme: Claim::tag("proof-of-work"),
+            dated: true,
             signed_at: expires - self.lifetime,
             keep_until: expires,
         }))

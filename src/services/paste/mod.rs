@@ -116,6 +116,10 @@ impl Service for Pastes {
         &HEADERS
     }
 
+    fn claims_nonces(&self) -> bool {
+        true
+    }
+
     async fn maintain(&self, context: &Context) {
         loop {
             if let Err(error) = self.sweep(context).await {

@@ -9,6 +9,7 @@ macro_rules! sql {
 
 mod certificates;
 mod contents;
+mod copy;
 mod files;
 mod outbox;
 mod pastes;
@@ -23,6 +24,7 @@ use std::time::Duration;
 
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use sqlx::any::{AnyConnectOptions, AnyPoolOptions};
+use sqlx::postgres::PgConnectOptions;
 use sqlx::{AnyPool, ConnectOptions, Executor};
 use tokio::sync::OnceCell;
 
@@ -36,6 +38,10 @@ use self::session::Session;
 const SQLITE_PATIENCE: Duration = Duration::from_secs(30);
 const SQLITE_SETTINGS: &str = "PRAGMA busy_timeout = 25000; PRAGMA synchronous = FULL; \
     PRAGMA secure_delete = ON; PRAGMA journal_size_limit = 8388608; PRAGMA cache_size = -1024";
+
+/// A gateway that hangs or vanishes must not hold its locks for long.
+const POSTGRES_SETTINGS: &str =
+    "SET idle_in_transaction_session_timeout = '30s'; SET lock_timeout = '30s'";
 
 pub struct Records {
     readers: AnyPool,
@@ -60,10 +66,19 @@ pub enum StoreError {
 pub type Stored<T = ()> = Result<T, StoreError>;
 
 impl Records {
+    pub fn file_in(folder: &Path) -> PathBuf {
+        folder.join("records.sqlite")
+    }
+
+    /// For work on the whole store, where one statement may take long.
+    pub fn unhurried(self) -> Self {
+        Self { patience: Duration::from_secs(86_400), ..self }
+    }
+
     /// Touches nothing until first used.
     pub fn sqlite(folder: &Path) -> Stored<Self> {
         sqlx::any::install_default_drivers();
-        let file = folder.join("records.sqlite");
+        let file = Self::file_in(folder);
         let escaped = percent_encode(file.as_os_str().as_encoded_bytes(), NON_ALPHANUMERIC);
         let options =
             format!("sqlite:{escaped}").parse::<AnyConnectOptions>()?.disable_statement_logging();
@@ -83,6 +98,36 @@ impl Records {
         })
     }
 
+    pub fn postgres_options(url: &str) -> Result<AnyConnectOptions, &'static str> {
+        // The parser's message may quote the password.
+        let is_postgres = (url.starts_with("postgres://") || url.starts_with("postgresql://"))
+            && url.parse::<PgConnectOptions>().is_ok();
+        url.parse()
+            .ok()
+            .filter(|_| is_postgres)
+            .ok_or("write a URL such as \"postgres://user:password@host/database\"")
+    }
+
+    /// Connects when first used, and again whenever it must.
+    pub fn postgres(url: &str, patience: Duration) -> Result<Self, &'static str> {
+        sqlx::any::install_default_drivers();
+        let options = Self::postgres_options(url)?;
+        let pool = |size| {
+            pool_options(size, patience)
+                .after_connect(|connection, _| {
+                    Box::pin(async { connection.execute(POSTGRES_SETTINGS).await.map(drop) })
+                })
+                .connect_lazy_with(options.clone().disable_statement_logging())
+        };
+        Ok(Self {
+            readers: pool(4),
+            writers: pool(4),
+            file: None,
+            patience,
+            prepared: OnceCell::new(),
+        })
+    }
+
     /// Creates or migrates the tables, once.
     pub async fn prepare(&self) -> Stored {
         let prepare = async || {
@@ -92,7 +137,17 @@ impl Records {
             }
             self.migrate().await
         };
-        self.prepared.get_or_try_init(|| Box::pin(prepare())).await.copied()
+        if self.prepared.initialized() {
+            return Ok(());
+        }
+        // Bounded as a whole, since callers take turns at an attempt.
+        let turn = Box::pin(tokio::time::timeout(
+            2 * self.patience,
+            self.prepared.get_or_try_init(prepare),
+        ));
+        turn.await
+            .map_err(|_| StoreError::Unavailable("it did not answer in time".into()))?
+            .copied()
     }
 
     /// Reads from the store, to show that it can be read.
@@ -137,6 +192,9 @@ impl From<sqlx::Error> for StoreError {
         const POSTGRES_DISK_FULL: &str = "53100";
         match error.as_database_error().and_then(|error| error.code()).as_deref() {
             Some(SQLITE_FULL | POSTGRES_DISK_FULL) => Self::Full("the store's disk is full".into()),
+            _ if matches!(error, sqlx::Error::PoolTimedOut) => {
+                Self::Unavailable("no connection to it was to be had in time".into())
+            }
             _ => Self::Unavailable(error.to_string()),
         }
     }

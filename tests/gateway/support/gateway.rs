@@ -8,10 +8,11 @@ use std::process::{Child, Command, ExitStatus, Output};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value as Json;
 
+use super::shared::SharedStore;
 use super::{Reply, eventually};
 
 /// A folder for a configuration and the files that it names.
-pub struct Folder(tempfile::TempDir);
+pub struct Folder(tempfile::TempDir, Option<SharedStore>);
 
 pub struct Gateway {
     process: Child,
@@ -24,7 +25,7 @@ pub struct Gateway {
 
 impl Folder {
     pub fn new() -> Self {
-        Self(tempfile::tempdir().unwrap())
+        Self(tempfile::tempdir().unwrap(), None)
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -50,14 +51,19 @@ impl Folder {
         self.command(arguments).output().unwrap()
     }
 
-    fn configure(&self, config: &str) {
-        self.write("countersign.toml", format!("[[listen]]\naddress = '127.0.0.1:0'\n{config}"));
+    pub fn configure(&self, config: &str) {
+        let store = self.1.as_ref().map(SharedStore::table).unwrap_or_default();
+        self.write(
+            "countersign.toml",
+            format!("[[listen]]\naddress = '127.0.0.1:0'\n{config}\n{store}"),
+        );
     }
 
-    fn spawn(&self) -> Child {
+    fn spawn(&self, options: &[&str]) -> Child {
         let output = |name| File::create(self.path(name)).unwrap();
         let mut command = self.command(&["serve", "--log-level", "trace"]);
         command
+            .args(options)
             .env("RUST_LOG", "trace")
             .stdout(output("stdout"))
             .stderr(output("stderr"))
@@ -72,9 +78,14 @@ impl Gateway {
     }
 
     pub async fn start_in(folder: Folder, config: &str) -> Self {
+        Self::start_with(folder, config, &[]).await
+    }
+
+    pub async fn start_with(mut folder: Folder, config: &str, options: &[&str]) -> Self {
+        folder.1 = SharedStore::create().await;
         folder.configure(config);
         let mut gateway = Self {
-            process: folder.spawn(),
+            process: folder.spawn(options),
             folder,
             address: ([0; 4], 0).into(),
             others: Vec::new(),
@@ -99,7 +110,7 @@ impl Gateway {
     pub async fn restart(&mut self) {
         let _ = self.process.kill();
         self.process.wait().unwrap();
-        self.process = self.folder.spawn();
+        self.process = self.folder.spawn(&[]);
         self.await_ready().await;
     }
 
@@ -107,7 +118,8 @@ impl Gateway {
     pub async fn sql(&self, text: &'static str) -> i64 {
         use sqlx::{Connection, Row};
         sqlx::any::install_default_drivers();
-        let url = format!("sqlite:{}", self.folder.path("data/records.sqlite").display());
+        let embedded = format!("sqlite:{}", self.folder.path("data/records.sqlite").display());
+        let url = self.folder.1.as_ref().map_or(embedded, |store| store.postgres.clone());
         let mut connection = sqlx::AnyConnection::connect(&url).await.unwrap();
         let rows = sqlx::raw_sql(text).fetch_all(&mut connection).await.unwrap();
         connection.close().await.unwrap();

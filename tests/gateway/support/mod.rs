@@ -5,6 +5,7 @@ mod credentials;
 mod gateway;
 mod pki;
 mod raw;
+mod shared;
 mod upstream;
 
 use std::time::{Duration, Instant};

@@ -1,0 +1,137 @@
+//! What a client signs with.
+
+use std::time::Duration;
+
+use http::HeaderName;
+use jiff::Timestamp;
+use serde_json::{Map, Value as Json};
+
+use crate::crypto::{Algorithm, MacKey, PrivateKey, PublicKey};
+use crate::settings::{Material, Value};
+
+type Signature = Result<Vec<u8>, String>;
+
+/// Each scheme uses the parts that it has a place for.
+#[derive(Default)]
+pub struct Credential {
+    pub id: Option<String>,
+    /// A shared secret, a password, or a private key.
+    pub secret: Option<Material>,
+    pub algorithm: Option<String>,
+    pub key_id: Option<String>,
+    pub claims: Map<String, Json>,
+    pub header: Option<HeaderName>,
+    pub format: Option<String>,
+    pub ext: Option<String>,
+    pub tag: Option<String>,
+    pub lifetime: Option<Duration>,
+    pub bewit: bool,
+    pub sign_path: bool,
+    pub nonce: Option<String>,
+    pub now: Timestamp,
+}
+
+impl Credential {
+    /// Fills what is still open from an `[auth.NAME]` table. The schemes name their keys alike.
+    pub fn complete(&mut self, source: &Value) -> Option<()> {
+        let first = |value: Value<'_>| value.items().first()?.as_str().map(str::to_owned);
+        let mut secret = source.field("secret").and_then(|value| value.items().into_iter().next());
+        let mut algorithm = source.field("algorithm").and_then(first);
+        if let Some(named) = source.field("keys").or(source.field("tokens")) {
+            let entries = named.entries();
+            let (id, value) = match (&self.id, &entries[..]) {
+                (None, [only]) => only,
+                (id, _) => {
+                    entries.iter().find(|(name, _)| Some(*name) == id.as_deref()).or_else(|| {
+                        let names: Vec<_> =
+                            entries.iter().take(10).map(|(name, _)| *name).collect();
+                        named.fail(format!("choose with --id among {}", names.join(", ")))
+                    })?
+                }
+            };
+            let key = value.items().into_iter().next()?;
+            algorithm = key.field("algorithm").and_then(first).or(algorithm);
+            (self.id, secret) = (Some((*id).to_owned()), Some(key.field("key").unwrap_or(key)));
+        }
+        if self.secret.is_none() {
+            // A digest or a public key cannot sign.
+            let secret = secret
+                .filter(|value| !value.has("sha256") && !value.has("dir"))
+                .and_then(|value| value.parse());
+            self.secret = secret.filter(|secret: &Material| !PublicKey::resembles(secret.expose()));
+        }
+        let listed = source.field("algorithms").map(|value| {
+            value.items().iter().filter_map(Value::as_str).collect::<Vec<_>>().join(" ")
+        });
+        self.algorithm = self.algorithm.take().or(algorithm).or(listed);
+        self.format = self.format.take().or(source.field("format").and_then(first));
+        self.tag = self.tag.take().or(source.field("tag").and_then(first));
+        self.header = self.header.take().or(source.field("header").and_then(|value| value.parse()));
+        self.sign_path |= source.field("sign_path").and_then(|value| value.as_bool()) == Some(true);
+        for (claim, value) in super::jwt::demanded_claims(source) {
+            self.claims.entry(claim).or_insert(value);
+        }
+        Some(())
+    }
+
+    pub fn id(&self) -> Result<&str, &'static str> {
+        self.id.as_deref().ok_or("this scheme names its caller; give --id")
+    }
+
+    pub fn secret(&self) -> Result<&[u8], &'static str> {
+        let secret = self.secret.as_ref().map(Material::expose);
+        secret.ok_or("there is nothing to sign with; give --secret-file, --secret-env or, for a private key, --key")
+    }
+
+    /// From PEM, or from baltrad's JSON wrapper around it.
+    pub fn private_key(&self) -> Result<PrivateKey, String> {
+        let wrapper: Json = serde_json::from_slice(self.secret()?).unwrap_or_default();
+        PrivateKey::from_pem(wrapper["key"].as_str().map_or(self.secret()?, str::as_bytes))
+            .map_err(|why| format!("the key file {why}"))
+    }
+
+    pub fn nonce(&self) -> String {
+        self.nonce.clone().unwrap_or_else(|| crate::crypto::random_uuid().to_string())
+    }
+
+    /// Unix seconds.
+    pub fn expiry(&self, usual_lifetime: Duration) -> i64 {
+        self.now.as_second() + self.lifetime.unwrap_or(usual_lifetime).as_secs() as i64
+    }
+
+    /// The first of the scheme's algorithms that was asked for and suits the key, and a way to sign.
+    pub fn signer(
+        &self,
+        known: &[(&'static str, Algorithm)],
+    ) -> Result<(&'static str, impl Fn(&[u8]) -> Signature), String> {
+        let secret = self.secret()?;
+        let key = PublicKey::resembles(secret).then(|| self.private_key()).transpose()?;
+        let asked = |name: &str| {
+            self.algorithm
+                .as_ref()
+                .is_none_or(|names| names.split(' ').any(|one| one.eq_ignore_ascii_case(name)))
+        };
+        let suits = |algorithm: Algorithm| {
+            key.as_ref()
+                .map_or(matches!(algorithm, Algorithm::Hmac(_)), |key| algorithm.suits(key.kind()))
+        };
+        let Some(&(name, algorithm)) =
+            known.iter().find(|(name, algorithm)| asked(name) && suits(*algorithm))
+        else {
+            let fitting: Vec<_> = known
+                .iter()
+                .filter(|(_, algorithm)| suits(*algorithm))
+                .map(|(name, _)| *name)
+                .collect();
+            return Err(format!(
+                "the algorithm does not suit the key, which can sign with: {}",
+                fitting.join(", ")
+            ));
+        };
+        Ok((name, move |message: &[u8]| match (&key, algorithm) {
+            (Some(key), _) => Ok(key.sign_as(algorithm, message)?),
+            (None, Algorithm::Hmac(hash)) => Ok(MacKey::new(hash, secret).sign(message).to_vec()),
+            (None, _) => Err("the algorithm needs a private key".to_owned()),
+        }))
+    }
+}

@@ -1,0 +1,130 @@
+//! A request at rest: one to sign, or one to try on a scheme.
+
+use std::io;
+use std::sync::Arc;
+
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
+use jiff::Timestamp;
+
+use super::{
+    BodyLength, ClientCertificate, Reason, Rejection, Request, Scheme, Standing, Verdict, Verified,
+};
+use crate::address::BaseUrl;
+
+#[derive(Clone)]
+pub struct Draft {
+    pub method: Method,
+    /// Its prefix is what a proxy in front has removed.
+    pub origin: BaseUrl,
+    pub target: String,
+    pub headers: HeaderMap,
+    pub body: Arc<dyn Content>,
+    pub certificate: Option<Arc<ClientCertificate>>,
+    pub standing: Standing,
+    pub from_trusted_proxy: bool,
+}
+
+/// A body that can be read more than once.
+pub trait Content {
+    fn length(&self) -> u64;
+    fn each_piece(&self, take: &mut dyn FnMut(&[u8])) -> io::Result<()>;
+}
+
+impl Content for Vec<u8> {
+    fn length(&self) -> u64 {
+        self.len() as u64
+    }
+
+    fn each_piece(&self, take: &mut dyn FnMut(&[u8])) -> io::Result<()> {
+        take(self);
+        Ok(())
+    }
+}
+
+impl Draft {
+    /// With no headers and no body.
+    pub fn new(method: Method, url: &str) -> Option<Self> {
+        let (origin, target) = BaseUrl::split(url)?;
+        let (headers, body) = (HeaderMap::new(), Arc::new(Vec::new()));
+        Some(Self {
+            method,
+            origin,
+            target,
+            headers,
+            body,
+            certificate: None,
+            standing: Standing::Unknown,
+            from_trusted_proxy: false,
+        })
+    }
+
+    pub fn request(&self) -> Request<'_> {
+        Request {
+            method: &self.method,
+            target: &self.target,
+            headers: &self.headers,
+            origin: self.origin.origin(),
+            body: BodyLength::of(self.body.length()),
+            certificate: self.certificate.as_ref(),
+            standing: self.standing,
+            from_trusted_proxy: self.from_trusted_proxy,
+        }
+    }
+
+    pub fn url(&self) -> String {
+        self.origin.as_written() + &self.target
+    }
+
+    pub fn set(
+        &mut self,
+        name: impl Into<HeaderName>,
+        value: impl AsRef<[u8]>,
+    ) -> Result<(), String> {
+        let name = name.into();
+        let value = HeaderValue::from_bytes(value.as_ref())
+            .map_err(|_| format!("the {name} header cannot carry that text"))?;
+        self.headers.insert(name, value);
+        Ok(())
+    }
+
+    /// `value` must be escaped already.
+    pub fn add_parameter(&mut self, name: &str, value: &str) {
+        let joint = if self.target.contains('?') { '&' } else { '?' };
+        self.target += &format!("{joint}{name}={value}");
+    }
+
+    pub fn read_body(&self, mut take: impl FnMut(&[u8])) -> Result<(), String> {
+        self.body.each_piece(&mut take).map_err(|error| format!("cannot read the body: {error}"))
+    }
+
+    pub fn feed(
+        &self,
+        mut check: impl FnMut(&[u8]) -> Result<(), Rejection>,
+    ) -> Result<(), Rejection> {
+        let mut fed = Ok(());
+        let read = self.read_body(|piece| fed = fed.clone().and_then(|()| check(piece)));
+        read.map_err(|why| Reason::BodyMismatch.because(why)).and(fed)
+    }
+
+    /// Checks the headers only.
+    pub fn verify_head(&self, scheme: &dyn Scheme, now: Timestamp) -> Result<Verified, Rejection> {
+        let request = self.request();
+        scheme
+            .locate(&request)
+            .ok_or(Reason::Unreadable.because("there is no credential of this kind"))?;
+        match scheme.verify(&request, now)? {
+            Verdict::Verified(verified) => Ok(verified),
+            Verdict::Costly(check) => check(),
+        }
+    }
+
+    /// Checks headers and body, and claims no nonce.
+    pub fn verify(&self, scheme: &dyn Scheme, now: Timestamp) -> Result<Verified, Rejection> {
+        let mut verified = self.verify_head(scheme, now)?;
+        if let Some(mut check) = verified.body.take() {
+            self.feed(|piece| check.update(piece))?;
+            check.finish()?;
+        }
+        Ok(verified)
+    }
+}

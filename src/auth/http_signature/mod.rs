@@ -1,0 +1,244 @@
+//! HTTP Message Signatures (RFC 9421).
+
+mod base;
+mod digest;
+mod key;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::HeaderName;
+use jiff::Timestamp;
+use sfv::{InnerList, ListEntry, Parser};
+
+use self::base::text_parameter;
+use self::digest::CONTENT_DIGEST;
+use self::key::{ALGORITHMS, Key};
+use super::checks::{check_skew, forbid_body};
+use super::{
+    Carrier, Coverage, Credential, Draft, Explanation, Nonce, Reason, Rejection, Request, Scheme,
+    Subject, Verdict, Verified,
+};
+use crate::crypto::Hash;
+use crate::settings::{Table, Value};
+
+const SIGNATURE: HeaderName = HeaderName::from_static("signature");
+const SIGNATURE_INPUT: HeaderName = HeaderName::from_static("signature-input");
+const USUAL: [&str; 5] = ["@method", "@authority", "@path", "@query", "content-digest"];
+const OTHER_DERIVED: [&str; 3] = ["@scheme", "@target-uri", "@request-target"];
+
+struct HttpSignature {
+    callers: HashMap<String, Arc<Caller>>,
+    max_skew: Duration,
+    required: Vec<String>,
+    tag: Option<String>,
+}
+
+struct Caller {
+    subject: Subject,
+    keys: Vec<Key>,
+}
+
+pub fn load(table: &mut Table) -> Option<Box<dyn Scheme>> {
+    let max_skew = table.get("max_skew").unwrap_or(Duration::from_secs(300));
+    let required = table
+        .value("require")
+        .and_then(|value| value.each(read_component))
+        .unwrap_or_else(|| USUAL.map(str::to_owned).into());
+    let tag = table.get("tag");
+    let caller = |(id, value): (&str, Value)| {
+        let keys = value.each(key::load)?.into_iter().flatten().collect();
+        Some((id.to_owned(), Arc::new(Caller { subject: Subject::configured(id, &value)?, keys })))
+    };
+    let callers = table
+        .require("keys", "{ alice = { file = \"alice.pub\" } }")?
+        .entries()
+        .into_iter()
+        .filter_map(caller)
+        .collect();
+    Some(Box::new(HttpSignature { callers, max_skew, required, tag }))
+}
+
+fn read_component(value: &Value) -> Option<String> {
+    let name = value.string()?.to_ascii_lowercase();
+    let is_known = USUAL.iter().chain(&OTHER_DERIVED).any(|known| *known == name)
+        || name.parse::<HeaderName>().is_ok();
+    if is_known {
+        Some(name)
+    } else {
+        value.fail("write a header's name, or a component such as \"@path\"")
+    }
+}
+
+/// Covers the usual components, and every header that the request has so far.
+pub fn sign(credential: &Credential, draft: &mut Draft) -> Result<(), String> {
+    let (algorithm, signer) = credential.signer(&ALGORITHMS)?;
+    if draft.body.length() > 0 && !draft.headers.contains_key(CONTENT_DIGEST) {
+        draft.set(CONTENT_DIGEST, digest::of(draft)?)?;
+    }
+    let names = USUAL[..4]
+        .iter()
+        .copied()
+        .chain(draft.headers.keys().map(HeaderName::as_str).filter(|name| *name != "host"));
+    let names: Vec<_> = names.map(|name| format!("{name:?}")).collect();
+    let (created, id, nonce) = (credential.now.as_second(), credential.id()?, credential.nonce());
+    let mut input = format!(
+        "({});created={created};keyid={id:?};alg={algorithm:?};nonce={nonce:?}",
+        names.join(" ")
+    );
+    input.extend(credential.tag.as_ref().map(|tag| format!(";tag={tag:?}")));
+    let Ok([ListEntry::InnerList(covered)]) =
+        <[_; 1]>::try_from(Parser::new(&input).parse::<sfv::List>().unwrap_or_default())
+    else {
+        return Err("the id, nonce and tag must be printable ASCII".into());
+    };
+    let signature =
+        signer(&base::of(&draft.request(), &covered).map_err(|rejection| rejection.detail)?)?;
+    draft.set(SIGNATURE_INPUT, format!("sig={input}"))?;
+    draft.set(SIGNATURE, format!("sig=:{}:", STANDARD.encode(signature)))
+}
+
+impl Scheme for HttpSignature {
+    fn locate(&self, request: &Request) -> Option<Carrier> {
+        request.headers.contains_key(SIGNATURE_INPUT).then_some(Carrier::Header(SIGNATURE_INPUT))
+    }
+
+    fn verify(&self, request: &Request, now: Timestamp) -> Result<Verdict, Rejection> {
+        let (label, covered, caller) = self.choose(request)?;
+        let signatures = base::dictionary(request, &SIGNATURE).unwrap_or_default();
+        let signature = signatures.get(&label).and_then(base::bytes).map(<[u8]>::to_vec);
+        let signature =
+            signature
+                .ok_or(Reason::Unreadable.because(
+                    "Signature has no base64 under the label that Signature-Input uses",
+                ))?;
+        self.check_coverage(request, &covered)?;
+        let created = self.check_times(&covered, now)?;
+        let text = base::of(request, &covered)?;
+        let body = match digest::check(request, &covered)? {
+            None if self.required.iter().any(|name| name.as_str() == CONTENT_DIGEST) => {
+                forbid_body(request, "the request has a body but no signed Content-Digest")?
+            }
+            check => check,
+        };
+        let names = covered.items.iter().map(base::name);
+        let headers =
+            names.clone().filter_map(|name| name.parse().ok()).chain([SIGNATURE]).collect();
+        let coverage = Coverage { method: names.clone().any(|name| name == "@method"), headers };
+
+        Verdict::of(caller.keys.iter().any(Key::is_costly), move || {
+            let is_named = |key: &&Key| {
+                covered.params.get("alg").is_none()
+                    || text_parameter(&covered.params, "alg") == Some(key.algorithm)
+            };
+            let key = caller.keys.iter().filter(is_named).find(|key| key.verify(&text, &signature));
+            let key = key.ok_or_else(|| {
+                Reason::BadSignature
+                    .because(format!("the signature is not that of `{}`", caller.subject))
+            })?;
+            // Anyone can make a second ECDSA signature from a first, but only in its second half.
+            let unique = text_parameter(&covered.params, "nonce")
+                .map_or_else(|| [&text, &signature[..signature.len() / 2]].concat(), Into::into);
+            let nonce = Some(Nonce::new(&key.fingerprint, &unique, created));
+            Ok(Verified {
+                subject: Some(caller.subject.clone()),
+                coverage,
+                body,
+                nonce,
+                ..Verified::default()
+            })
+        })
+    }
+
+    fn explain(&self, request: &Request, body: &[u8]) -> Explanation {
+        let Ok((label, covered, _)) = self.choose(request) else { return Explanation::default() };
+        let written = request.single(&SIGNATURE).ok().flatten().and_then(|text| {
+            text.split_once(&format!("{}=:", label.as_str()))?.1.split(':').next()
+        });
+        let digest = (!body.is_empty()).then(|| {
+            format!("a Content-Digest of this body is {}", digest::written(&Hash::Sha256.of(body)))
+        });
+        Explanation {
+            signed: base::of(request, &covered).into_iter().collect(),
+            signature: written.map(str::to_owned),
+            time: time(&covered, "created"),
+            notes: digest.into_iter().collect(),
+        }
+    }
+
+    fn replay_window(&self) -> Duration {
+        self.max_skew
+    }
+
+    fn may_name(&self, subject: &str) -> bool {
+        self.callers.contains_key(subject)
+    }
+}
+
+impl HttpSignature {
+    /// The one signature that is for this source. Those of other parties are passed over.
+    fn choose(&self, request: &Request) -> Result<(sfv::Key, InnerList, Arc<Caller>), Rejection> {
+        let inputs = base::dictionary(request, &SIGNATURE_INPUT)
+            .ok_or(Reason::Unreadable.because("Signature-Input is not a structured dictionary"))?;
+        let mut ours = inputs.into_iter().filter_map(|(label, entry)| {
+            let ListEntry::InnerList(covered) = entry else { return None };
+            let caller = self.callers.get(text_parameter(&covered.params, "keyid")?)?.clone();
+            self.tag
+                .as_deref()
+                .is_none_or(|tag| text_parameter(&covered.params, "tag") == Some(tag))
+                .then_some((label, covered, caller))
+        });
+        match (ours.next(), ours.next()) {
+            (Some(only), None) => Ok(only),
+            (None, _) => Err(Reason::UnknownKey.because(
+                "no signature has a `keyid` in `keys`, and the source's `tag` if it sets one",
+            )),
+            // Each could be sent again without the other.
+            (Some(_), Some(_)) => {
+                Err(Reason::Ambiguous.because("two signatures name keys of this source"))
+            }
+        }
+    }
+
+    fn check_coverage(&self, request: &Request, covered: &InnerList) -> Result<(), Rejection> {
+        let whole = covered.items.iter().filter(|item| item.params.get("key").is_none());
+        let has = |name: &str| whole.clone().any(|item| base::name(item) == name);
+        let is_met = |name: &str| match name {
+            _ if has(name) => true,
+            "@authority" | "@scheme" => has("@target-uri"),
+            "@query" if request.query().is_none() => true,
+            "@path" | "@query" => has("@target-uri") || has("@request-target"),
+            // Judged with the body.
+            other => other == CONTENT_DIGEST,
+        };
+        match self.required.iter().find(|name| !is_met(name)) {
+            Some(name) => {
+                Err(Reason::Policy.because(format!("the signature does not cover {name}")))
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// Answers `created`.
+    fn check_times(&self, covered: &InnerList, now: Timestamp) -> Result<i64, Rejection> {
+        let created = time(covered, "created")
+            .ok_or(Reason::Policy.because("the signature has no `created`"))?;
+        check_skew("`created`", created, now, self.max_skew.as_secs())?;
+        match covered.params.contains_key("expires")
+            && time(covered, "expires").is_none_or(|expiry| expiry < now.as_second())
+        {
+            true => Err(Reason::Expired.because("`expires` has passed")),
+            false => Ok(created),
+        }
+    }
+}
+
+fn time(covered: &InnerList, name: &str) -> Option<i64> {
+    covered.params.get(name)?.as_integer().map(i64::from)
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,93 @@
+//! An issuer's published keys. The gateway fetches them, and verifying only reads them.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use arc_swap::ArcSwapOption;
+use bytes::Bytes;
+use serde_json::Value as Json;
+
+use super::{Key, Named};
+use crate::address::BaseUrl;
+use crate::crypto::PublicKey;
+use crate::http_client::HttpClient;
+use crate::settings::Table;
+use crate::tls::Trust;
+
+const MAX_KEYS: usize = 64;
+
+pub struct Jwks {
+    pub client: HttpClient,
+    pub target: String,
+    pub interval: Duration,
+    pub cooldown: Duration,
+    /// When the last fetch ended. It is locked while one runs.
+    pub fetched_at: Arc<tokio::sync::Mutex<Option<Instant>>>,
+    algorithms: Vec<Named>,
+    current: ArcSwapOption<KeySet>,
+}
+
+pub struct KeySet {
+    pub document: Bytes,
+    pub(super) keys: Vec<Arc<Key>>,
+}
+
+impl Jwks {
+    pub(super) fn load(table: &mut Table, algorithms: &[Named]) -> Option<Self> {
+        let trust = table.value("jwks_ca").and_then(|value| Trust::load(&value));
+        let interval = table.timeout("jwks_refresh", Duration::from_secs(300));
+        let cooldown = table.timeout("jwks_cooldown", Duration::from_secs(10));
+        let value = table.value("jwks_url")?;
+        let (server, target) = BaseUrl::split(value.string()?)
+            .or_else(|| value.fail("write a URL such as \"https://id.example.com/jwks.json\""))?;
+        let is_local = server.host == "localhost"
+            || server.bare_host().parse().is_ok_and(|address: IpAddr| address.is_loopback());
+        if !server.https && !is_local {
+            value.warn("over plain HTTP, whoever is on the way can supply keys; use https://");
+        }
+        let client = value.check(HttpClient::new(server, trust, None))?;
+        Some(Self {
+            client,
+            target,
+            interval,
+            cooldown,
+            fetched_at: Arc::default(),
+            algorithms: algorithms.to_vec(),
+            current: None.into(),
+        })
+    }
+
+    pub fn url(&self) -> String {
+        self.client.server.as_written() + &self.target
+    }
+
+    /// `None` until a fetch has succeeded.
+    pub fn current(&self) -> Option<Arc<KeySet>> {
+        self.current.load_full()
+    }
+
+    /// Keys that the source cannot use are passed over. A document that is no key set changes nothing.
+    pub fn replace(&self, document: Bytes) -> Result<(), &'static str> {
+        if self.current().is_some_and(|known| known.document == document) {
+            return Ok(());
+        }
+        let json: Json = serde_json::from_slice(&document).unwrap_or_default();
+        let listed = json["keys"].as_array().ok_or("the answer is not a JSON key set")?;
+        let keys = listed.iter().filter_map(|jwk| self.read_key(jwk)).take(MAX_KEYS).collect();
+        self.current.store(Some(Arc::new(KeySet { document, keys })));
+        Ok(())
+    }
+
+    fn read_key(&self, jwk: &Json) -> Option<Arc<Key>> {
+        let may_verify = jwk.get("use").is_none_or(|purpose| purpose == "sig")
+            && jwk["key_ops"]
+                .as_array()
+                .is_none_or(|purposes| purposes.iter().any(|purpose| purpose == "verify"));
+        let algorithms = self
+            .algorithms
+            .iter()
+            .filter(|(name, _)| may_verify && jwk.get("alg").is_none_or(|own| own == name));
+        Key::new(jwk["kid"].as_str(), &PublicKey::from_jwk(jwk).ok()?, algorithms)
+    }
+}

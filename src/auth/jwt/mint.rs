@@ -1,0 +1,56 @@
+//! Makes tokens.
+
+use std::time::Duration;
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use http::header::AUTHORIZATION;
+use serde_json::{Map, Value as Json, json};
+
+use super::ALGORITHMS;
+use super::claims::plain_value;
+use crate::auth::{Credential, Draft};
+use crate::settings::Value;
+
+pub fn sign(credential: &Credential, draft: &mut Draft) -> Result<(), String> {
+    let (algorithm, signer) = credential.signer(&ALGORITHMS)?;
+    let mut header = json!({ "alg": algorithm, "typ": "JWT" });
+    if let Some(kid) = &credential.key_id {
+        header["kid"] = json!(kid);
+    }
+    let mut claims = Map::from_iter([
+        ("iat".to_owned(), json!(credential.now.as_second())),
+        ("exp".to_owned(), json!(credential.expiry(Duration::from_secs(300)))),
+    ]);
+    claims.extend(credential.id.as_ref().map(|id| ("sub".to_owned(), json!(id))));
+    claims.extend(credential.claims.clone());
+    draft.set(AUTHORIZATION, format!("Bearer {}", encode(&header, &claims.into(), signer)?))
+}
+
+pub fn encode<E>(
+    header: &Json,
+    claims: &Json,
+    signer: impl Fn(&[u8]) -> Result<Vec<u8>, E>,
+) -> Result<String, E> {
+    let signed = [header, claims].map(|part| URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
+    Ok(format!("{signed}.{}", URL_SAFE_NO_PAD.encode(signer(signed.as_bytes())?)))
+}
+
+/// Claims that satisfy an `[auth.NAME]` table.
+pub fn demanded_claims(source: &Value) -> Vec<(String, Json)> {
+    let named = [("iss", "issuer"), ("aud", "audience")]
+        .into_iter()
+        .filter_map(|(claim, key)| Some((claim, source.field(key)?)));
+    let listed =
+        named.chain(source.field("claims").iter().flat_map(Value::entries).collect::<Vec<_>>());
+    let mut claims: Vec<_> = listed
+        .filter_map(|(claim, value)| Some((claim.to_owned(), plain_value(value.items().first()?)?)))
+        .collect();
+    if let Some(scopes) = source.field("scopes") {
+        claims.push((
+            "scope".into(),
+            scopes.items().iter().filter_map(Value::as_str).collect::<Vec<_>>().join(" ").into(),
+        ));
+    }
+    claims
+}

@@ -1,0 +1,160 @@
+//! For each scheme: what we sign verifies, and a change to any part that it covers does not.
+
+use std::sync::{Arc, LazyLock};
+
+use http::Method;
+use jiff::Timestamp;
+use proptest::prelude::*;
+use proptest::sample::Index;
+
+use super::testing::{scheme, seeded};
+use super::{Credential, Draft, SCHEMES, Scheme, Signer, keyczar_key_set};
+use crate::crypto::{Curve, KeyKind, PrivateKey};
+use crate::settings::Material;
+
+const SECRET: &str = "c2VjcmV0IG9mIHRoZSByb3VuZCB0cmlwcw==";
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Part {
+    Method,
+    Host,
+    Path,
+    Query,
+    Body,
+}
+
+struct Case {
+    name: String,
+    source: Box<dyn Scheme>,
+    sign: Signer,
+    credential: Credential,
+    covers: &'static [Part],
+}
+
+static CASES: LazyLock<Vec<Case>> = LazyLock::new(|| {
+    use Part::{Body, Host, Method, Path, Query};
+    const ALL: &[Part] = &[Method, Host, Path, Query, Body];
+    let mut cases = Vec::new();
+    let mut add = |name: &str, keys: String, secret: &str, option: &str, covers| {
+        let (load, sign) = SCHEMES.iter().find(|(known, _)| *known == name).unwrap().1;
+        let credential = Credential {
+            id: Some("a".into()),
+            secret: Material::new(secret.into()),
+            algorithm: Some(option.to_owned()).filter(|name| !name.is_empty()),
+            format: Some(option.to_owned()),
+            sign_path: true,
+            now: Timestamp::from_second(1_800_000_000).unwrap(),
+            ..Credential::default()
+        };
+        cases.push(Case {
+            name: format!("{name} {option}"),
+            source: scheme(load, &keys),
+            sign,
+            credential,
+            covers,
+        });
+    };
+    let (secret, keys) = (format!("secret = '{SECRET}'"), format!("keys = {{ a = '{SECRET}' }}"));
+    add("jwt", format!("{secret}\nalgorithms = 'HS256'"), SECRET, "HS256", &[][..]);
+    add("shaarli", secret.clone(), SECRET, "", &[]);
+    add("bearer", keys.replace("keys", "tokens"), SECRET, "", &[]);
+    add("hawk", keys.clone(), SECRET, "", ALL);
+    add("hawk", format!("{keys}\nalgorithm = 'sha1'"), SECRET, "sha1", ALL);
+    add("http-signature", keys, SECRET, "", ALL);
+    add(
+        "signed-url",
+        format!("{secret}\nsign_path = true\nmethods = ['POST', 'PUT']"),
+        SECRET,
+        "",
+        &[Method, Path, Query],
+    );
+    for format in ["github", "stripe", "slack", "standard"] {
+        add("webhook", format!("{secret}\nformat = '{format}'"), SECRET, format, &[Body]);
+    }
+    let folder = tempfile::tempdir().unwrap();
+    let [_, private, meta, public] = keyczar_key_set::generate("a").unwrap();
+    for (name, content) in [
+        ("meta", meta),
+        ("1", public),
+        ("users", format!("a:{}", bcrypt::hash(SECRET, 4).unwrap())),
+    ] {
+        std::fs::write(folder.path().join(name), content).unwrap();
+    }
+    add("basic", format!("htpasswd = {:?}", folder.path().join("users")), SECRET, "", &[]);
+    add("exchange-keyczar", format!("keys.a.dir = {:?}", folder.path()), &private, "", ALL);
+
+    for (kind, jwt, signature) in [
+        (KeyKind::Ed25519, "EdDSA", "ed25519"),
+        (KeyKind::Ecdsa(Curve::P256), "ES256", "ecdsa-p256-sha256"),
+        (KeyKind::Ecdsa(Curve::P384), "ES384", "ecdsa-p384-sha384"),
+        (KeyKind::Rsa(2048), "PS384", "rsa-pss-sha512"),
+    ] {
+        let key = PrivateKey::generate(kind).unwrap();
+        let (private, public) = (key.private_pem().unwrap(), key.public_pem().unwrap());
+        add("jwt", format!("algorithms = '{jwt}'\nkey = {public:?}"), &private, jwt, &[]);
+        add("http-signature", format!("keys.a = {public:?}"), &private, signature, ALL);
+        if let KeyKind::Rsa(_) = kind {
+            add("exchange-crypto", format!("keys.a = {public:?}"), &private, "", &[Method, Body]);
+        }
+    }
+    cases
+});
+
+/// Another letter of the base64 and hex alphabets, that differs in a bit which base64 never drops.
+fn other(byte: u8) -> u8 {
+    if matches!(byte, b'Q'..=b'f' | b'A'..=b'F') { b'7' } else { b'a' }
+}
+
+fn changed(draft: &Draft, part: Part, place: Index) -> Draft {
+    let (mut draft, mut body) = (draft.clone(), Vec::new());
+    match part {
+        Part::Method => draft.method = Method::PUT,
+        Part::Host => draft.origin.host.push('x'),
+        Part::Path => draft.target.insert(1, 'x'),
+        Part::Query => draft.target = draft.target.replacen("?q=", "?q=x", 1),
+        Part::Body => {
+            draft.read_body(|piece| body.extend_from_slice(piece)).unwrap();
+            *place.get_mut(&mut body) ^= 1;
+            draft.body = Arc::new(body);
+        }
+    }
+    draft
+}
+
+#[test]
+fn every_scheme_that_signs_has_a_case() {
+    for (name, _) in SCHEMES.iter().filter(|(name, _)| *name != "client-cert") {
+        assert!(CASES.iter().any(|case| case.name.starts_with(name)), "{name}");
+    }
+}
+
+proptest! {
+    #![proptest_config(seeded(24))]
+    #[test]
+    fn what_is_signed_verifies_and_what_is_changed_does_not(
+        path in "[a-z/;=]{0,12}",
+        value in "([a-z+]|%2F|%C3%A9){1,8}",
+        body in prop::collection::vec(any::<u8>(), 1..200),
+        place: Index,
+    ) {
+        for Case { name, source, sign, credential, covers } in CASES.iter() {
+            let draft = Draft::new(Method::POST, &format!("https://example.com/{path}?q={value}")).unwrap();
+            let mut draft = Draft { body: Arc::new(body.clone()), ..draft };
+            sign(credential, &mut draft).unwrap();
+            let passes = |draft: &Draft| draft.verify(&**source, credential.now).is_ok();
+            prop_assert!(passes(&draft), "{name}");
+            // The table of what each scheme protects is exact both ways.
+            for part in [Part::Method, Part::Host, Part::Path, Part::Query, Part::Body] {
+                prop_assert_eq!(passes(&changed(&draft, part, place)), !covers.contains(&part), "{} {:?}", name, part);
+            }
+            // Each header that the signer wrote is covered too.
+            for (header, value) in &draft.headers {
+                let (mut bytes, mut forged) = (value.as_bytes().to_vec(), draft.clone());
+                let byte = place.get_mut(&mut bytes);
+                *byte = other(*byte);
+                forged.set(header, &bytes).unwrap();
+                prop_assert!(!passes(&forged), "{name}: {header}: {}", String::from_utf8_lossy(&bytes));
+            }
+        }
+    }
+}

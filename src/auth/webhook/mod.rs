@@ -1,0 +1,146 @@
+//! Webhook deliveries: an HMAC-SHA256 over the body, which is therefore verified with the body.
+
+mod format;
+
+use std::borrow::Cow;
+use std::time::Duration;
+
+use http::HeaderName;
+use jiff::Timestamp;
+
+use self::format::{Delivery, FORMATS, Format, SIGNED_HEADERS};
+use super::checks::check_skew;
+use super::encoding::decimal;
+use super::{
+    BodyCheck, Carrier, Coverage, Credential, Draft, Explanation, Needs, Nonce, Reason, Rejection,
+    Request, Scheme, Verdict, Verified,
+};
+use crate::crypto::MacKey;
+use crate::settings::{Secret, Table};
+
+struct Webhook {
+    format: Format,
+    header: HeaderName,
+    /// Each with its fingerprint.
+    keys: Vec<(MacKey, [u8; 32])>,
+    max_skew: Duration,
+    replay_window: Duration,
+}
+
+struct Check {
+    keys: Vec<(MacKey, [u8; 32])>,
+    claimed: Vec<Vec<u8>>,
+    id: Option<String>,
+    signed_at: i64,
+    dated: bool,
+}
+
+pub fn load(table: &mut Table) -> Option<Box<dyn Scheme>> {
+    let format = table.require("format", "\"github\"").and_then(|value| value.choice(&FORMATS));
+    let max_skew = table.get("max_skew").unwrap_or(Duration::from_secs(300));
+    let replay_window = table.timeout("replay_window", Duration::from_secs(86_400));
+    let keys = table.require("secret", "{ env = \"WEBHOOK_SECRET\" }")?.each(|value| {
+        let secret: Secret = value.parse()?;
+        let key = value.check(format?.key(secret.expose()))?;
+        Some((key.clone(), key.fingerprint()))
+    })?;
+    let format = format?;
+    let replay_window =
+        if format == Format::GitHub { replay_window } else { replay_window.max(max_skew) };
+    Some(Box::new(Webhook { format, header: format.header(), keys, max_skew, replay_window }))
+}
+
+pub fn sign(credential: &Credential, draft: &mut Draft) -> Result<(), String> {
+    let format = FORMATS.iter().find(|(name, _)| Some(*name) == credential.format.as_deref());
+    let &(_, format) = format.ok_or("give --format github, stripe, slack or standard")?;
+    let (mut key, id, time) = (
+        format.key(credential.secret()?)?,
+        credential.nonce(),
+        credential.now.as_second().to_string(),
+    );
+    key.update(
+        format
+            .before_body(&Delivery { id: Some(&id), time: Some(&time), ..Delivery::default() })
+            .as_bytes(),
+    );
+    draft.read_body(|piece| key.update(piece))?;
+    format.write(&id, &time, &key.sign(&[]), draft)
+}
+
+impl Scheme for Webhook {
+    fn locate(&self, request: &Request) -> Option<Carrier> {
+        request.headers.contains_key(&self.header).then(|| Carrier::Header(self.header.clone()))
+    }
+
+    fn verify(&self, request: &Request, now: Timestamp) -> Result<Verdict, Rejection> {
+        let delivery = self.format.read(request)?;
+        let time = delivery
+            .time
+            .map(|text| {
+                decimal(text).ok_or(Reason::Unreadable.because("the timestamp is not Unix seconds"))
+            })
+            .transpose()?;
+        if let Some(time) = time {
+            check_skew("the timestamp", time, now, self.max_skew.as_secs())?;
+        }
+        let (mut keys, start) = (self.keys.clone(), self.format.before_body(&delivery));
+        keys.iter_mut().for_each(|(key, _)| key.update(start.as_bytes()));
+        let check = Check {
+            keys,
+            claimed: delivery
+                .signatures
+                .iter()
+                .filter_map(|text| self.format.decode(text))
+                .collect(),
+            id: delivery.id.map(str::to_owned),
+            signed_at: time.unwrap_or(now.as_second()),
+            dated: time.is_some(),
+        };
+        let coverage = Coverage { method: false, headers: Cow::Borrowed(&SIGNED_HEADERS) };
+        Ok(Verified { body: Some(Box::new(check)), coverage, ..Verified::default() }.into())
+    }
+
+    fn explain(&self, request: &Request, body: &[u8]) -> Explanation {
+        self.format.read(request).map_or_else(
+            |_| Explanation::default(),
+            |delivery| Explanation {
+                signed: vec![[self.format.before_body(&delivery).as_bytes(), body].concat()],
+                signature: Some(delivery.signatures[0].to_owned()),
+                time: delivery.time.and_then(decimal),
+                notes: Vec::new(),
+            },
+        )
+    }
+
+    fn replay_window(&self) -> Duration {
+        self.replay_window
+    }
+
+    fn credential_header(&self) -> Option<&HeaderName> {
+        Some(&self.header)
+    }
+
+    fn needs(&self) -> Needs {
+        Needs { body: true, ..Needs::default() }
+    }
+}
+
+impl BodyCheck for Check {
+    fn update(&mut self, chunk: &[u8]) -> Result<(), Rejection> {
+        self.keys.iter_mut().for_each(|(key, _)| key.update(chunk));
+        Ok(())
+    }
+
+    fn finish(self: Box<Self>) -> Result<Vec<Nonce>, Rejection> {
+        let macs: Vec<_> =
+            self.keys.iter().map(|(key, fingerprint)| (key.sign(&[]), fingerprint)).collect();
+        if !macs.iter().any(|(mac, _)| self.claimed.iter().any(|claimed| mac.matches(claimed))) {
+            return Err(Reason::BadSignature.because("the signature of the body matches no secret"));
+        }
+        // One for each secret: a sender that rotates signs with both, and a copy may show either.
+        let nonces = macs.iter().map(|(mac, key)| {
+            Nonce::new(key, self.id.as_ref().map_or(mac, String::as_bytes), self.signed_at)
+        });
+        Ok(nonces.map(|nonce| Nonce { dated: self.dated, provisional: true, ..nonce }).collect())
+    }
+}

@@ -1,0 +1,207 @@
+//! The options that say what to sign with, and how.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::Args;
+use clap::builder::PossibleValuesParser;
+use http::HeaderName;
+use jiff::Timestamp;
+use serde_json::Value as Json;
+
+use super::remote::Tls;
+use super::{Outcome, curl, parse_time, reported};
+use crate::address::BaseUrl;
+use crate::auth::{Credential, Draft, SCHEMES, keyczar_key_set};
+use crate::config::Config;
+use crate::settings::{Document, Material, Table, parse_duration};
+
+const USUAL_CONFIG: &str = "countersign.toml";
+
+#[derive(Args)]
+#[group(skip)]
+#[command(next_help_heading = "Credential")]
+pub struct Options {
+    /// Take the credential from this gateway configuration [default, without --scheme: countersign.toml]
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Its [auth.NAME] [default: the first of the URL's route]
+    #[arg(long, value_name = "NAME")]
+    source: Option<String>,
+    /// Sign without a configuration
+    #[arg(long, value_parser = PossibleValuesParser::new(SCHEMES.iter().map(|(name, _)| *name)), conflicts_with_all = ["config", "source"])]
+    scheme: Option<String>,
+    /// The caller: a key id, a node or user name, or a token's `sub`
+    #[arg(long, value_name = "NAME")]
+    id: Option<String>,
+    /// Read the secret, token or password from this file
+    #[arg(long, value_name = "FILE", group = "secrets")]
+    secret_file: Option<PathBuf>,
+    /// Read it from this environment variable
+    #[arg(long, value_name = "NAME", group = "secrets")]
+    secret_env: Option<String>,
+    /// Give it here, where other users of the machine can see it
+    #[arg(long, value_name = "TEXT", group = "secrets")]
+    secret: Option<String>,
+    /// Such as HS256, sha1 or rsa-v1_5-sha256 [default: one that suits the key]
+    #[arg(long, value_name = "NAME")]
+    algorithm: Option<String>,
+    /// How long a token or link lasts [default: 5m for a token, 1h for a link]
+    #[arg(long, value_name = "DURATION", value_parser = |text: &str| parse_duration(text).ok_or("write a duration such as 30s or 1h"))]
+    expires_in: Option<Duration>,
+    /// jwt: add a claim; a value that is JSON stays JSON
+    #[arg(long = "claim", value_name = "NAME=VALUE", value_parser = parse_claim)]
+    claims: Vec<(String, Json)>,
+    /// jwt: the header's `kid`
+    #[arg(long)]
+    kid: Option<String>,
+    /// bearer: the header that carries the token
+    #[arg(long, value_name = "NAME")]
+    token_header: Option<HeaderName>,
+    /// hawk: signed application data
+    #[arg(long)]
+    ext: Option<String>,
+    /// hawk: make a link
+    #[arg(long)]
+    bewit: bool,
+    /// http-signature: the `tag` parameter
+    #[arg(long)]
+    tag: Option<String>,
+    /// signed-url: cover the method and path too
+    #[arg(long)]
+    sign_path: bool,
+    /// webhook: github, stripe, slack or standard
+    #[arg(long)]
+    format: Option<String>,
+    /// Use this nonce or message id [default: a random one]
+    #[arg(long)]
+    nonce: Option<String>,
+    /// Sign as at this time
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    at: Option<Timestamp>,
+    #[command(flatten)]
+    pub tls: Tls,
+}
+
+fn parse_claim(text: &str) -> Outcome<(String, Json)> {
+    let (name, value) = text.split_once('=').ok_or("write NAME=VALUE")?;
+    Ok((name.to_owned(), serde_json::from_str(value).unwrap_or_else(|_| value.into())))
+}
+
+impl Options {
+    pub fn sign(&self, draft: &mut Draft) -> Outcome {
+        let path = self.config.as_deref().unwrap_or(Path::new(USUAL_CONFIG));
+        let mut origin = curl::named_origin(draft)?;
+        let sources = match (&self.scheme, &self.source) {
+            (Some(_), _) => vec![None],
+            (None, _) if !path.exists() && self.config.is_none() => {
+                return Err(format!(
+                    "there is no {USUAL_CONFIG} here; give -c FILE, or --scheme and a secret"
+                ));
+            }
+            (None, Some(name)) => vec![Some(name.clone())],
+            (None, None) => {
+                self.sources_of_route(path, draft, &mut origin)?.into_iter().map(Some).collect()
+            }
+        };
+        let called = std::mem::replace(&mut draft.origin, origin);
+        for source in sources {
+            let mut credential = self.credential()?;
+            let scheme = source
+                .map(|name| complete(&mut credential, path, &name))
+                .transpose()?
+                .or(self.scheme.as_deref());
+            if scheme == Some("client-cert") && self.tls.cert.is_none() {
+                return Err("this scheme takes a certificate; give --cert and --key".into());
+            }
+            let (_, (_, sign)) = SCHEMES
+                .iter()
+                .find(|(name, _)| Some(*name) == scheme)
+                .ok_or("the scheme is unknown")?;
+            sign(&credential, draft)?;
+        }
+        draft.origin = called;
+        Ok(())
+    }
+
+    /// The route's first group that the options can serve. Its `public_url` replaces `origin`.
+    fn sources_of_route(
+        &self,
+        path: &Path,
+        draft: &Draft,
+        origin: &mut BaseUrl,
+    ) -> Outcome<Vec<String>> {
+        let (config, report) = Config::load(path);
+        let config = config.ok_or_else(|| {
+            format!("\n{report}with --source NAME, only that source has to be usable")
+        })?;
+        let route = config.router.resolve(&origin.host, &draft.method, draft.request().path());
+        let route = route.map_err(|_| {
+            format!("no route of {} has this URL; name a source with --source", path.display())
+        })?;
+        if let Some(url) = route.public_url.as_ref().filter(|url| url.prefix.is_empty()) {
+            *origin = url.clone();
+        }
+        let fits = |group: &&Vec<std::sync::Arc<crate::config::Source>>| {
+            let takes_certificate = group.iter().any(|source| source.scheme_name == "client-cert");
+            takes_certificate == self.tls.cert.is_some()
+                && self.id.as_ref().is_none_or(|id| {
+                    group.iter().all(|source| {
+                        source.scheme_name == "client-cert" || source.scheme.may_name(id)
+                    })
+                })
+        };
+        let group = route.access.groups.iter().find(fits).or(route
+            .access
+            .groups
+            .first()
+            .filter(|_| !route.access.anonymous));
+        Ok(group.into_iter().flatten().map(|source| source.name.to_string()).collect())
+    }
+
+    fn credential(&self) -> Outcome<Credential> {
+        let key = self.tls.key.as_ref().filter(|_| self.tls.cert.is_none());
+        let secret = match (self.secret_file.as_ref().or(key), &self.secret_env, &self.secret) {
+            (_, Some(name), _) => Some(Material::from_env(name)?),
+            (_, _, Some(text)) => {
+                Some(Material::new(text.clone().into()).ok_or("the secret is empty")?)
+            }
+            (Some(folder), ..) if folder.is_dir() => {
+                Some(Material::from_file(&keyczar_key_set::primary(folder)?)?)
+            }
+            (file, ..) => file.map(|path| Material::from_file(path)).transpose()?,
+        };
+        Ok(Credential {
+            id: self.id.clone(),
+            secret,
+            algorithm: self.algorithm.clone(),
+            key_id: self.kid.clone(),
+            claims: self.claims.iter().cloned().collect(),
+            header: self.token_header.clone(),
+            format: self.format.clone(),
+            ext: self.ext.clone(),
+            tag: self.tag.clone(),
+            lifetime: self.expires_in,
+            bewit: self.bewit,
+            sign_path: self.sign_path,
+            nonce: self.nonce.clone(),
+            now: self.at.unwrap_or_else(Timestamp::now),
+        })
+    }
+}
+
+/// Answers the source's scheme.
+fn complete(credential: &mut Credential, path: &Path, name: &str) -> Outcome<&'static str> {
+    let read = |root: &mut Table| {
+        root.ignore_the_rest();
+        let source = root
+            .value("auth")
+            .and_then(|auth| auth.field(name))
+            .or_else(|| root.itself().fail(format!("there is no [auth.{name}]")))?;
+        let mut table = source.table()?;
+        let (scheme, _) = table.kind("scheme", SCHEMES)?;
+        table.ignore_the_rest();
+        credential.complete(&source).map(|()| scheme)
+    };
+    Ok(reported(path, Document::load(path, read))?.0)
+}

@@ -1,0 +1,175 @@
+//! A request, described with curl's options.
+
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use clap::Args;
+use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE, HOST};
+use http::{HeaderName, HeaderValue, Method};
+use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_encode, utf8_percent_encode};
+
+use super::remote::parse_header;
+use super::transfer::Input;
+use super::{Outcome, shell};
+use crate::address::BaseUrl;
+use crate::auth::Draft;
+
+/// What cannot stand in a request line.
+const UNSENDABLE: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
+pub const RESERVED: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+
+#[derive(Args)]
+#[command(next_help_heading = "Request")]
+pub struct Curl {
+    /// The URL to call
+    pub url: String,
+    /// The method [default: GET, or POST with a body]
+    #[arg(short = 'X', long = "request", value_name = "METHOD")]
+    method: Option<Method>,
+    /// Use HEAD
+    #[arg(short = 'I', long)]
+    head: bool,
+    /// Send this header, such as "Content-Type: text/plain"
+    #[arg(short = 'H', long = "header", value_name = "HEADER", value_parser = parse_header)]
+    headers: Vec<(HeaderName, HeaderValue)>,
+    /// Send this body; @FILE reads a file, and @- standard input
+    #[arg(long, value_name = "DATA", allow_hyphen_values = true, group = "body")]
+    data_binary: Option<String>,
+    /// As --data-binary, with the type application/json
+    #[arg(long, value_name = "DATA", group = "body")]
+    json: Option<String>,
+    /// PUT this file
+    #[arg(short = 'T', long, value_name = "FILE", group = "body")]
+    upload_file: Option<PathBuf>,
+    /// A form field, as in curl; a file loses its line breaks
+    #[arg(short, long, value_name = "DATA", allow_hyphen_values = true, conflicts_with = "body")]
+    data: Vec<String>,
+    #[arg(long, hide = true, allow_hyphen_values = true, conflicts_with = "body")]
+    data_raw: Vec<String>,
+    #[arg(long, hide = true, conflicts_with = "body")]
+    data_urlencode: Vec<String>,
+    #[arg(short = 'G', long, hide = true, conflicts_with = "body")]
+    get: bool,
+    #[arg(short, long, hide = true)]
+    user: Option<String>,
+}
+
+impl Curl {
+    /// With the body, if there is one.
+    pub fn draft(&self) -> Outcome<(Draft, Option<Arc<Input>>)> {
+        let mut url = if self.url.contains("://") {
+            self.url.clone()
+        } else {
+            format!("http://{}", self.url)
+        };
+        let mut form = self.form()?;
+        if let Some(query) = form.take_if(|_| self.get) {
+            url = format!(
+                "{url}{}{}",
+                if url.contains('?') { '&' } else { '?' },
+                String::from_utf8_lossy(&query)
+            );
+        }
+        let body =
+            match (&self.upload_file, self.data_binary.as_ref().or(self.json.as_ref())) {
+                (Some(path), _) => Some(Input::open(path)?),
+                (None, Some(data)) => Some(data.strip_prefix('@').map_or_else(
+                    || Input::of(data.as_bytes()),
+                    |path| Input::open(path.as_ref()),
+                )?),
+                (None, None) => form.map(|form| Input::of(&form)).transpose()?,
+            };
+        let (usual_method, content_type) = match body {
+            None => (if self.head { Method::HEAD } else { Method::GET }, None),
+            Some(_) if self.upload_file.is_some() => (Method::PUT, None),
+            Some(_) => (
+                Method::POST,
+                Some(if self.json.is_some() {
+                    "application/json"
+                } else {
+                    "application/x-www-form-urlencoded"
+                }),
+            ),
+        };
+        let url = utf8_percent_encode(&url, UNSENDABLE).to_string();
+        let mut draft = Draft::new(self.method.clone().unwrap_or(usual_method), &url)
+            .ok_or("write a URL such as http://127.0.0.1:8080/path")?;
+        content_type.map(|kind| draft.set(CONTENT_TYPE, kind)).transpose()?;
+        self.json.as_ref().map(|_| draft.set(ACCEPT, "application/json")).transpose()?;
+        self.user
+            .as_ref()
+            .map(|pair| draft.set(AUTHORIZATION, format!("Basic {}", STANDARD.encode(pair))))
+            .transpose()?;
+        self.headers.iter().for_each(|(name, _)| drop(draft.headers.remove(name)));
+        for (name, value) in self.headers.iter().filter(|(_, value)| !value.is_empty()) {
+            draft.headers.append(name, value.clone());
+        }
+        let body = body.map(Arc::new);
+        draft.body = body.clone().map_or(draft.body, |body| body);
+        Ok((draft, body))
+    }
+
+    /// The options that give curl the same method and body.
+    pub fn body_options(&self, draft: &Draft) -> Outcome<Vec<String>> {
+        let body = match (&self.upload_file, self.data_binary.as_ref().or(self.json.as_ref())) {
+            (Some(path), _) => Some(("--data-binary", format!("@{}", path.display()))),
+            (None, Some(data)) => Some(("--data-binary", data.clone())),
+            (None, None) => self
+                .form()?
+                .filter(|_| !self.get)
+                .map(|form| ("--data-raw", String::from_utf8_lossy(&form).into_owned())),
+        };
+        let mut options = match draft.method {
+            Method::HEAD => vec!["-I".to_owned()],
+            Method::GET if body.is_none() => Vec::new(),
+            _ => vec![format!("-X {}", shell::quote(draft.method.as_str()))],
+        };
+        // Or curl would add a type that nobody has signed.
+        options.extend(
+            (body.is_some() && !draft.headers.contains_key(CONTENT_TYPE))
+                .then(|| "-H content-type:".to_owned()),
+        );
+        options.extend(body.map(|(option, data)| format!("{option} {}", shell::quote(&data))));
+        Ok(options)
+    }
+
+    fn form(&self) -> Outcome<Option<Vec<u8>>> {
+        let mut fields = Vec::new();
+        for data in &self.data {
+            let from_file = data.strip_prefix('@').map(|path| read(path.as_ref())).transpose()?;
+            fields.push(from_file.map_or_else(
+                || data.clone().into(),
+                |bytes| bytes.into_iter().filter(|byte| !b"\r\n".contains(byte)).collect(),
+            ));
+        }
+        fields.extend(self.data_raw.iter().map(|data| data.clone().into_bytes()));
+        for data in &self.data_urlencode {
+            let (name, value) = match (data.split_once('='), data.split_once('@')) {
+                (Some((name, value)), _) => (name, value.into()),
+                (None, Some((name, path))) => (name, read(path.as_ref())?),
+                (None, None) => ("", data.clone().into()),
+            };
+            let value = percent_encode(&value, RESERVED).to_string().replace("%20", "+");
+            fields.push(if name.is_empty() { value } else { format!("{name}={value}") }.into());
+        }
+        Ok((!fields.is_empty()).then(|| fields.join(&b'&')))
+    }
+}
+
+/// The address that a request names: its `Host` header, if it has one of its own.
+pub fn named_origin(draft: &Draft) -> Outcome<BaseUrl> {
+    let Some(host) = draft.headers.get(HOST) else { return Ok(draft.origin.clone()) };
+    let url = format!("{}://{}", draft.origin.origin().scheme(), host.to_str().unwrap_or_default());
+    BaseUrl::parse(&url).ok_or_else(|| "the Host header is not a host and port".into())
+}
+
+/// All of a file, or of standard input.
+pub fn read(path: &Path) -> Outcome<Vec<u8>> {
+    let mut bytes = Vec::new();
+    let read = Input::open(path)?.reader().and_then(|mut reader| reader.read_to_end(&mut bytes));
+    read.map(|_| bytes).map_err(|error| format!("cannot read {}: {error}", path.display()))
+}

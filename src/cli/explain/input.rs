@@ -1,0 +1,168 @@
+//! The request to explain: raw HTTP, or a curl command.
+
+use std::sync::Arc;
+
+use clap::Parser;
+use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
+
+use crate::auth::{ClientCertificate, Draft};
+use crate::cli::curl::Curl;
+use crate::cli::remote::{Tls, parse_header};
+use crate::cli::{Outcome, shell};
+use crate::crypto::pem;
+use crate::settings::{Material, decode_text};
+
+/// Options that do not change what the gateway checks, without and with a value.
+const IDLE_FLAGS: &str = "-s -S -v -i -k -L -f -g -N -# -4 -6 -O --silent --show-error --verbose --include --insecure --location --fail \
+    --fail-with-body --globoff --compressed --path-as-is --http1.1 --http2 --http2-prior-knowledge --no-buffer --progress-bar --no-progress-meter --basic --url";
+const IDLE_OPTIONS: &str = "-o -w -m -D -c -x --output --write-out --max-time --connect-timeout --retry --dump-header --cookie-jar --resolve --connect-to --proxy --noproxy";
+/// Options that stand for a header.
+const HEADER_OPTIONS: [(&str, &str); 4] = [
+    ("-A --user-agent", "User-Agent:"),
+    ("-b --cookie", "Cookie:"),
+    ("-e --referer", "Referer:"),
+    ("--oauth2-bearer", "Authorization: Bearer"),
+];
+
+#[derive(Parser)]
+#[command(name = "curl", disable_help_flag = true)]
+struct Command {
+    #[command(flatten)]
+    request: Curl,
+    #[command(flatten)]
+    tls: Tls,
+}
+
+/// `is_tls` tells from a raw request's `Host` whether it came over TLS.
+pub fn parse(input: &[u8], is_tls: impl Fn(&str) -> bool) -> Outcome<Draft> {
+    let text = decode_text(input);
+    let input = text.as_ref().map_or(input, |text| text.as_bytes()).trim_ascii_start();
+    match text.as_deref().map(|text| text.trim_start().trim_start_matches("$ ")) {
+        Some(command) if command.starts_with("curl ") || command.starts_with("curl.exe ") => {
+            from_curl(&shell::split(command)?)
+        }
+        _ => from_http(input, is_tls),
+    }
+}
+
+pub fn from_curl(words: &[String]) -> Outcome<Draft> {
+    let is_in = |list: &str, word: &str| list.split(' ').any(|option| option == word);
+    let (mut kept, mut words) = (vec!["curl".to_owned()], words.iter().skip(1));
+    while let Some(word) = words.next() {
+        // `-sSX POST` is `-s -S -X POST`.
+        let letters = word.strip_prefix('-').filter(|rest| !rest.starts_with('-'));
+        let word = letters.map_or(word.clone(), |letters| {
+            format!(
+                "-{}",
+                letters.trim_start_matches(|letter| is_in(IDLE_FLAGS, &format!("-{letter}")))
+            )
+        });
+        match HEADER_OPTIONS.iter().find(|(names, _)| is_in(names, &word)) {
+            Some((_, start)) => kept.extend([
+                "-H".to_owned(),
+                format!("{start} {}", words.next().map_or("", String::as_str)),
+            ]),
+            None if is_in(IDLE_OPTIONS, &word) => drop(words.next()),
+            None if word == "-" || is_in(IDLE_FLAGS, &word) => {}
+            None if is_in("-d --data --data-raw --data-binary", &word) => {
+                kept.extend([word].into_iter().chain(words.next().cloned()))
+            }
+            None => kept.push(if word == "-E" { "--cert".into() } else { word }),
+        }
+    }
+    let command = Command::try_parse_from(kept).map_err(|error| {
+        format!(
+            "cannot read the curl command: {}",
+            error.to_string().lines().next().unwrap_or_default().trim_start_matches("error: ")
+        )
+    })?;
+    let (mut draft, body) = command.request.draft()?;
+    if let Some(body) = body {
+        draft.set(CONTENT_LENGTH, body.length.to_string())?;
+    }
+    draft.certificate = command.tls.cert.as_deref().map(certificate).transpose()?;
+    Ok(draft)
+}
+
+pub fn certificate(path: &std::path::Path) -> Outcome<Arc<ClientCertificate>> {
+    let chain = pem::certificates(Material::from_file(path)?.expose())
+        .map_err(|why| format!("{} {why}", path.display()))?;
+    ClientCertificate::new(&chain)
+        .map(Arc::new)
+        .ok_or_else(|| format!("{} is damaged", path.display()))
+}
+
+/// Lines may end in LF alone, and may start with the `> ` of `curl -v`.
+pub fn from_http(mut rest: &[u8], is_tls: impl Fn(&str) -> bool) -> Outcome<Draft> {
+    let mut lines = Vec::new();
+    while let line =
+        String::from_utf8_lossy(take_line(&mut rest)).trim_start_matches('>').trim().to_owned()
+        && !line.is_empty()
+    {
+        lines.push(line);
+    }
+    let unreadable = || {
+        "the input is neither a curl command nor an HTTP request that starts like \"GET /path HTTP/1.1\"".to_owned()
+    };
+    let (start, lines) = lines.split_first().ok_or_else(unreadable)?;
+    let [method, target, ..] = start.split(' ').collect::<Vec<_>>()[..] else {
+        return Err(unreadable());
+    };
+    let mut headers = http::HeaderMap::new();
+    for (index, line) in lines.iter().enumerate() {
+        let (name, value) = parse_header(line).map_err(|why| {
+            format!("line {}: {why}, or leave a blank line before the body", index + 2)
+        })?;
+        headers.try_append(name, value).map_err(|_| "the request has too many headers")?;
+    }
+    let url = match headers.get(HOST).and_then(|host| host.to_str().ok()) {
+        _ if !target.starts_with('/') => target.to_owned(),
+        Some(host) => format!("http{}://{host}{target}", if is_tls(host) { "s" } else { "" }),
+        None => return Err("the request has no Host header".into()),
+    };
+    let draft =
+        Draft::new(method.parse().map_err(|_| unreadable())?, &url).ok_or_else(unreadable)?;
+    let length = headers.get(CONTENT_LENGTH).map(|value| {
+        value
+            .to_str()
+            .ok()
+            .and_then(|text| text.parse().ok())
+            .ok_or("Content-Length is not a number")
+    });
+    let body = match length.transpose()? {
+        _ if headers.contains_key(TRANSFER_ENCODING) => {
+            dechunk(rest).ok_or("the body's chunks are cut short or damaged")?
+        }
+        Some(length) => rest
+            .get(..length)
+            .ok_or_else(|| {
+                format!("Content-Length says {length} bytes, and the input has {}", rest.len())
+            })?
+            .to_vec(),
+        None if rest.trim_ascii().is_empty() => Vec::new(),
+        None => rest.to_vec(),
+    };
+    Ok(Draft { headers, body: Arc::new(body), ..draft })
+}
+
+fn take_line<'a>(rest: &mut &'a [u8]) -> &'a [u8] {
+    let line;
+    (line, *rest) = rest.split_at(memchr::memchr(b'\n', rest).map_or(rest.len(), |end| end + 1));
+    line
+}
+
+fn dechunk(mut rest: &[u8]) -> Option<Vec<u8>> {
+    let mut body = Vec::new();
+    loop {
+        match usize::from_str_radix(
+            str::from_utf8(take_line(&mut rest)).ok()?.split(';').next()?.trim(),
+            16,
+        )
+        .ok()?
+        {
+            0 => return Some(body),
+            size => body.extend(rest.split_off(..size)?),
+        }
+        take_line(&mut rest);
+    }
+}

@@ -1,0 +1,221 @@
+//! `countersign explain`.
+
+pub mod input;
+mod mistakes;
+mod search;
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+
+use clap::Args;
+use jiff::Timestamp;
+
+use self::search::Case;
+use super::{ConfigFile, Outcome, curl, load_config, parse_time, say};
+use crate::address::{Authority, BaseUrl};
+use crate::auth::Draft;
+use crate::config::{Config, Mode, Route, Source};
+use crate::gateway::rehearse;
+use crate::refusal::Refusal;
+
+const MAX_SHOWN: usize = 4096;
+
+#[derive(Args)]
+#[command(
+    after_help = "It sends the request nowhere and uses up no nonce. The status is 1 if the gateway would refuse."
+)]
+pub struct Options {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// Check as at this time: Unix seconds, or such as 2026-01-31T12:00:00Z
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    at: Option<Timestamp>,
+    /// The address that the connection came from
+    #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
+    from: IpAddr,
+    /// Whether the connection had TLS [default: by the URL, or by the listeners]
+    #[arg(long, value_name = "true|false")]
+    tls: Option<bool>,
+    /// The certificate that the client showed
+    #[arg(long, value_name = "FILE")]
+    cert: Option<PathBuf>,
+    /// A file with a raw request or a curl command, or the curl command itself [default: standard input]
+    #[arg(value_name = "FILE | curl …", trailing_var_arg = true, allow_hyphen_values = true)]
+    input: Vec<String>,
+}
+
+pub async fn run(options: &Options) -> Outcome {
+    let ((config, _), now) =
+        (load_config(&options.file.config)?, options.at.unwrap_or_else(Timestamp::now));
+    let draft = read_request(options, &config)?;
+    show(format!("request  {} {}, at {now:.0}", draft.method, draft.url()))?;
+    let rehearsal = match rehearse(&config, &draft, options.from, now).await {
+        Ok(rehearsal) => rehearsal,
+        Err(refusal) => return refuse(&refusal),
+    };
+    let (route, mut body) = (rehearsal.route, Vec::new());
+    draft.read_body(|piece| body.extend_from_slice(piece))?;
+    show(format!("route    {}", route.name))?;
+
+    let listeners = config
+        .listeners
+        .iter()
+        .filter_map(|listener| BaseUrl::parse(&format!("http://{}", listener.address)));
+    let upstreams = route
+        .upstream()
+        .into_iter()
+        .flat_map(|upstream| &upstream.endpoints)
+        .map(|endpoint| endpoint.url.clone());
+    let addresses = curl::named_origin(&draft)
+        .into_iter()
+        .chain(forwarded(&draft))
+        .chain(listeners)
+        .chain(upstreams)
+        .collect();
+    let case =
+        Case { config: &options.file.config, draft: &rehearsal.seen, body: &body, addresses, now };
+    for source in &route.access.sources {
+        describe(source, &case, rehearsal.outcome.is_err())?;
+    }
+    say("")?;
+    match rehearsal.outcome {
+        Ok(identity) => {
+            let caller =
+                identity.map_or("an anonymous caller".into(), |identity| identity.to_string());
+            show(format!(
+                "admitted as {caller}, unless it has passed before or is over a rate limit"
+            ))
+        }
+        Err(refusal) => {
+            suggest_other_sources(&config, route, &case)?;
+            route.shadow.then(|| say("the route is in shadow mode, so it would forward the request with no identity")).transpose()?;
+            refuse(&refusal)
+        }
+    }
+}
+
+fn read_request(options: &Options, config: &Config) -> Outcome<Draft> {
+    let is_tls = |host: &str| {
+        let (port, listeners) = (
+            Authority::parse(host).and_then(|host| host.port),
+            config.listeners.iter().filter(|listener| listener.mode != Mode::Admin),
+        );
+        let named =
+            listeners.clone().find(|listener| Some(listener.address.port()) == port.or(Some(443)));
+        named.map_or_else(
+            || listeners.clone().all(|listener| listener.tls.is_some()),
+            |listener| listener.tls.is_some(),
+        )
+    };
+    let mut draft = match &options.input[..] {
+        [] => input::parse(&curl::read("-".as_ref())?, is_tls)?,
+        [command] if command.trim_start().starts_with("curl ") => input::parse(command.as_bytes(), is_tls)?,
+        [path] => input::parse(&curl::read(path.as_ref())?, is_tls)?,
+        [first, ..] if first == "curl" => input::from_curl(&options.input)?,
+        _ => return Err("give one file, or a command that starts with curl; options for explain go before either".into()),
+    };
+    // Where no listener has TLS, an https URL is that of a terminator in front.
+    draft.origin.https = options.tls.unwrap_or(
+        draft.origin.https && config.listeners.iter().any(|listener| listener.tls.is_some()),
+    );
+    draft.certificate =
+        options.cert.as_deref().map(input::certificate).transpose()?.or(draft.certificate);
+    Ok(draft)
+}
+
+/// The address that a proxy reports, whether or not it is trusted.
+fn forwarded(draft: &Draft) -> Option<BaseUrl> {
+    let header = |name| draft.headers.get(name).and_then(|value| value.to_str().ok());
+    BaseUrl::parse(&format!(
+        "{}://{}",
+        header("x-forwarded-proto").unwrap_or("https"),
+        header("x-forwarded-host")?
+    ))
+}
+
+fn describe(source: &Source, case: &Case, is_refused: bool) -> Outcome {
+    let (scheme, request) = (&*source.scheme, case.draft.request());
+    say(format_args!("\nsource {} ({})", source.name, source.scheme_name))?;
+    let (is_present, explanation) =
+        (scheme.locate(&request).is_some(), scheme.explain(&request, case.body));
+    for (index, signed) in explanation.signed.iter().filter(|_| is_present).enumerate() {
+        say(if index == 0 { "  the string to sign:" } else { "  or:" })?;
+        visible(signed).lines().try_for_each(|line| say(format_args!("    {line}")))?;
+    }
+    explanation.notes.iter().try_for_each(|note| show(format!("  {note}")))?;
+    match case.draft.verify(scheme, case.now) {
+        Ok(verified) => {
+            return show(format!(
+                "  verified as {}",
+                verified.subject.as_ref().unwrap_or(&source.name)
+            ));
+        }
+        Err(_) if !is_present => say("  the request has no credential of this kind")?,
+        Err(rejection) => {
+            show(format!("  failed: {}: {}", rejection.reason.code(), rejection.detail))?
+        }
+    }
+    match is_refused.then(|| case.search(source)) {
+        Some(Some(mistakes)) => {
+            mistakes.iter().try_for_each(|mistake| show(format!("  mistake: {mistake}")))
+        }
+        Some(None) if is_present => say("  none of the usual mistakes explains it"),
+        _ => Ok(()),
+    }
+}
+
+fn suggest_other_sources(config: &Config, route: &Route, case: &Case) -> Outcome {
+    let is_listed =
+        |source: &Source| route.access.sources.iter().any(|listed| listed.name == source.name);
+    let mut fitting = config.sources.iter().filter(|source| {
+        !is_listed(source) && case.draft.verify(&*source.scheme, case.now).is_ok()
+    });
+    fitting.try_for_each(|source| {
+        say(format_args!(
+            "the source {} would verify it, and is not in this route's `auth`",
+            source.name
+        ))
+    })
+}
+
+fn refuse(refusal: &Refusal) -> Outcome {
+    let (status, reason) = refusal.cause.describe();
+    show(format!("refused with {} ({reason}): {}", status.as_u16(), refusal.detail))?;
+    Err("the gateway would refuse this request".into())
+}
+
+/// A request is a stranger's text, so nothing in it may steer the terminal.
+fn show(line: String) -> Outcome {
+    say(line
+        .chars()
+        .map(
+            |letter| {
+                if letter.is_control() {
+                    letter.escape_default().to_string()
+                } else {
+                    letter.into()
+                }
+            },
+        )
+        .collect::<String>())
+}
+
+/// One line for each of the text's, with whatever cannot be seen written as an escape.
+fn visible(bytes: &[u8]) -> String {
+    let mut text = String::new();
+    for chunk in bytes[..bytes.len().min(MAX_SHOWN)].utf8_chunks() {
+        for letter in chunk.valid().chars() {
+            match letter {
+                '"' | '\'' => text.push(letter),
+                '\n' => text += "\\n\n",
+                _ => text.extend(letter.escape_debug()),
+            }
+        }
+        text.extend(chunk.invalid().iter().map(|byte| format!("\\x{byte:02x}")));
+    }
+    let text = text.replace(" \\n\n", "\\x20\\n\n");
+    match bytes.len().checked_sub(MAX_SHOWN) {
+        Some(more @ 1..) => format!("{text}… and {more} more bytes"),
+        _ => text.strip_suffix(' ').map_or(text.clone(), |start| format!("{start}\\x20")),
+    }
+}

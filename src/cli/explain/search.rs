@@ -1,0 +1,108 @@
+//! Finds the fewest mistakes that, undone, let a request verify.
+
+use std::path::Path;
+
+use jiff::Timestamp;
+
+use super::mistakes::{self, Mistake};
+use crate::address::BaseUrl;
+use crate::auth::{Draft, Reason, Scheme};
+use crate::config::Source;
+
+/// Trying each encoding of a larger body would take too long.
+const MAX_VARIED_BODY: usize = 4 << 20;
+const MAX_PAIRED_BODY: usize = 64 << 10;
+
+pub struct Case<'a> {
+    pub config: &'a Path,
+    pub draft: &'a Draft,
+    pub body: &'a [u8],
+    pub addresses: Vec<BaseUrl>,
+    pub now: Timestamp,
+}
+
+impl Case<'_> {
+    /// Tries none, each, and then each pair; every time, also with the client's clock.
+    pub fn search(&self, source: &Source) -> Option<Vec<String>> {
+        let scheme = &*source.scheme;
+        let signature = scheme
+            .explain(&self.draft.request(), self.body)
+            .signature
+            .filter(|text| !text.is_empty());
+        let kinds = [
+            mistakes::of_provider(self.draft),
+            signature.map(|written| mistakes::of_signature(&written)).unwrap_or_default(),
+            mistakes::of_address(&self.draft.origin, &self.addresses),
+            mistakes::of_target(&self.draft.target),
+            if (1..=MAX_VARIED_BODY).contains(&self.body.len()) {
+                mistakes::of_body(self.body)
+            } else {
+                Vec::new()
+            },
+        ];
+        let altered = mistakes::SECRETS.into_iter().filter_map(|(name, alteration)| {
+            Some((name, source.altered(self.config, alteration)?))
+        });
+        // Each try of a password costs a hash, and only the header's first word can be at fault.
+        let kinds = if source.scheme_name == "basic" { &kinds[..1] } else { &kinds[..] };
+        let (altered, all) = (altered.collect::<Vec<_>>(), || kinds.iter().flatten());
+        let with_secret = |undone: &[&Mistake]| {
+            altered.iter().find_map(|(name, scheme)| {
+                Some([vec![(*name).to_owned()], self.attempt(&**scheme, undone)?].concat())
+            })
+        };
+        let mut pairs = kinds.iter().enumerate().flat_map(|(index, kind)| {
+            kind.iter().flat_map(move |one| {
+                kinds[index + 1..].iter().flatten().map(move |other| [one, other])
+            })
+        });
+        self.attempt(scheme, &[])
+            .or_else(|| with_secret(&[]))
+            .or_else(|| all().find_map(|one| self.attempt(scheme, &[one])))
+            .or_else(|| {
+                let is_small = self.body.len() <= MAX_PAIRED_BODY;
+                all().filter(|_| is_small).find_map(|one| with_secret(&[one])).or_else(|| {
+                    pairs.by_ref().filter(|_| is_small).find_map(|pair| self.attempt(scheme, &pair))
+                })
+            })
+    }
+
+    fn attempt(&self, scheme: &dyn Scheme, undone: &[&Mistake]) -> Option<Vec<String>> {
+        let mut draft = self.draft.clone();
+        undone.iter().for_each(|mistake| (mistake.undo)(&mut draft));
+        let names = undone.iter().map(|mistake| mistake.name.clone());
+        match draft.verify(scheme, self.now) {
+            Ok(_) => Some(names.collect()),
+            Err(rejection)
+                if matches!(
+                    rejection.reason,
+                    Reason::Expired | Reason::NotYetValid | Reason::Policy
+                ) =>
+            {
+                Some(names.chain([self.clock_mistake(scheme, &draft)?]).collect())
+            }
+            Err(_) => None,
+        }
+    }
+
+    fn clock_mistake(&self, scheme: &dyn Scheme, draft: &Draft) -> Option<String> {
+        let (time, now) = (scheme.explain(&draft.request(), &[]).time?, self.now.as_second());
+        if (time / 1000).abs_diff(now) < 366 * 86_400 {
+            return Some(format!(
+                "milliseconds for seconds: the time {time} should be {}",
+                time / 1000
+            ));
+        }
+        let then =
+            Timestamp::from_second(time).ok().filter(|&then| draft.verify(scheme, then).is_ok())?;
+        let (distance, side) = (time.abs_diff(now), if time < now { "before" } else { "after" });
+        let zone = if distance > 1800 && (distance + 120) % 3600 < 240 {
+            ", as if it were local time"
+        } else {
+            ""
+        };
+        Some(format!(
+            "clock skew, or a request that is too old: it verifies at {then}, {distance} s {side} now{zone} (--at {time})"
+        ))
+    }
+}

@@ -1,0 +1,99 @@
+//! `countersign init`.
+
+mod from_env;
+mod sources;
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+use clap::builder::PossibleValuesParser;
+
+use super::new_files::NewFiles;
+use super::{ConfigFile, Outcome, say, shell};
+use crate::address::BaseUrl;
+use crate::auth::SCHEMES;
+use crate::config::Config;
+
+#[derive(Args)]
+pub struct Options {
+    /// The service to protect, such as http://127.0.0.1:3000
+    #[arg(long, value_name = "URL", required_unless_present = "from_env", value_parser = parse_upstream)]
+    upstream: Option<String>,
+    /// How callers prove who they are
+    #[arg(long, default_value = "http-signature", value_parser = PossibleValuesParser::new(SCHEMES.iter().map(|(name, _)| *name)))]
+    scheme: String,
+    /// Convert FlaskPaste's and Pixashot's environment variables
+    #[arg(long, conflicts_with = "scheme")]
+    from_env: bool,
+    /// Where the gateway listens
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8080")]
+    listen: SocketAddr,
+    #[command(flatten)]
+    file: ConfigFile,
+}
+
+/// What to write, and how to try it.
+#[derive(Default)]
+struct Plan {
+    /// All that follows the listener's address.
+    text: String,
+    files: Vec<(PathBuf, String)>,
+    is_tls: bool,
+    /// The words after `countersign request`, apart from the configuration and the URL.
+    request: Vec<String>,
+    path: &'static str,
+}
+
+fn parse_upstream(text: &str) -> Outcome<String> {
+    let url = if text.contains("://") { text.to_owned() } else { format!("http://{text}") };
+    BaseUrl::parse(&url)
+        .map(|url| url.as_written())
+        .ok_or_else(|| "write a URL such as http://127.0.0.1:3000".into())
+}
+
+pub fn run(options: &Options) -> Outcome {
+    let path = &options.file.config;
+    let mut plan = match (&options.upstream, options.from_env) {
+        (Some(upstream), false) => {
+            sources::plan(&options.scheme, upstream, path.parent().unwrap_or(Path::new("")))?
+        }
+        (upstream, _) => from_env::plan(upstream.as_deref())?,
+    };
+    let text = format!(
+        "# After a change, run `countersign check` and send the gateway SIGHUP.\n\n[[listen]]\naddress = \"{}\"\n{}",
+        options.listen, plan.text
+    );
+    plan.files.insert(0, (path.clone(), text));
+    let saved = NewFiles::save(plan.files)?;
+
+    let (config, report) = Config::load(path);
+    eprint!("{report}");
+    if config.is_none() {
+        return Err(format!("wrote {}, but it needs those corrections", path.display()));
+    }
+    let program = shell::quote(&std::env::args().next().unwrap_or_else(|| "countersign".into()));
+    let config = if path == Path::new("countersign.toml") {
+        String::new()
+    } else {
+        format!(" -c {}", shell::quote(&path.to_string_lossy()))
+    };
+    let host = if options.listen.ip().is_unspecified() || plan.is_tls {
+        format!("localhost:{}", options.listen.port())
+    } else {
+        options.listen.to_string()
+    };
+    let url = format!("http{}://{host}{}", if plan.is_tls { "s" } else { "" }, plan.path);
+    let words: Vec<_> = plan.request.iter().chain([&url]).map(|word| shell::quote(word)).collect();
+    let names: Vec<_> = saved.iter().map(|path| path.to_string_lossy()).collect();
+    say(format_args!(
+        "Wrote {}. Start the gateway, and call it:\n\n  {program} serve{config} &\n  {program} request{config} {}",
+        names.join(", "),
+        words.join(" ")
+    ))
+}
+
+/// A TOML string.
+fn quoted(text: &str) -> String {
+    serde_json::Value::from(text).to_string()
+}

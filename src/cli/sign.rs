@@ -1,0 +1,61 @@
+//! `countersign sign`.
+
+use clap::Args;
+
+use super::curl::Curl;
+use super::{Outcome, credential, say, shell};
+use crate::auth::Draft;
+
+#[derive(Args)]
+#[command(after_help = "Examples:
+  curl -H @<(countersign sign http://127.0.0.1:8080/api) http://127.0.0.1:8080/api
+  countersign sign --curl --json '{}' http://127.0.0.1:8080/api | sh")]
+pub struct Options {
+    /// Print a whole curl command
+    #[arg(long = "curl")]
+    as_command: bool,
+    #[command(flatten)]
+    request: Curl,
+    #[command(flatten)]
+    credential: credential::Options,
+}
+
+pub fn run(options: &Options) -> Outcome {
+    let (mut draft, _) = options.request.draft()?;
+    let unsigned = draft.target.clone();
+    options.credential.sign(&mut draft)?;
+    match draft.target == unsigned {
+        _ if options.as_command || options.credential.tls.cert.is_some() => {
+            say(command(options, &draft)?)
+        }
+        true => headers(&draft).try_for_each(say),
+        false => say(draft.url()),
+    }
+}
+
+fn headers(draft: &Draft) -> impl Iterator<Item = String> {
+    let capital = |word: &str| {
+        word.get(..1).unwrap_or_default().to_ascii_uppercase() + word.get(1..).unwrap_or_default()
+    };
+    draft.headers.iter().map(move |(name, value)| {
+        let name: Vec<_> = name.as_str().split('-').map(capital).collect();
+        format!("{}: {}", name.join("-"), String::from_utf8_lossy(value.as_bytes()))
+    })
+}
+
+fn command(options: &Options, draft: &Draft) -> Outcome<String> {
+    let tls = &options.credential.tls;
+    let files = [
+        ("--cacert", &tls.cacert),
+        ("--cert", &tls.cert),
+        ("--key", &tls.cert.as_ref().and(tls.key.clone())),
+    ];
+    let mut words = vec!["curl --globoff --path-as-is".to_owned()];
+    words.extend(files.iter().filter_map(|(option, path)| {
+        Some(format!("{option} {}", shell::quote(&path.as_ref()?.to_string_lossy())))
+    }));
+    words.extend(headers(draft).map(|line| format!("-H {}", shell::quote(&line))));
+    words.extend(options.request.body_options(draft)?);
+    words.push(shell::quote(&draft.url()));
+    Ok(words.join(" \\\n  "))
+}

@@ -1,0 +1,97 @@
+//! `countersign store`.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::{Args, Subcommand};
+
+use super::new_files::NewFiles;
+use super::transfer::bar;
+use super::{ConfigFile, Outcome, reported, say};
+use crate::config::{Server, Store};
+use crate::settings::{Document, Table};
+use crate::store::Records;
+
+#[derive(Args)]
+pub struct Options {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    /// Copy the store in `data_dir` into an empty PostgreSQL database, and verify it. Stop the gateway first
+    Copy {
+        #[command(flatten)]
+        file: ConfigFile,
+        /// The database's URL [default: `postgres` under [store]]
+        #[arg(long, value_name = "URL", env = "COUNTERSIGN_POSTGRES", hide_env_values = true)]
+        to: Option<String>,
+    },
+    /// Save the store in `data_dir` as one file. The gateway may be running
+    Backup {
+        #[command(flatten)]
+        file: ConfigFile,
+        /// The file to make
+        output: PathBuf,
+    },
+}
+
+pub async fn run(options: &Options) -> Outcome {
+    match &options.action {
+        Action::Copy { file, to } => copy(&file.config, to.as_deref()).await,
+        Action::Backup { file, output } => {
+            let (server, store) = settings(&file.config)?;
+            if store.has_postgres() {
+                return Err("the records are in PostgreSQL; use pg_dump".into());
+            }
+            let (records, file) = (embedded(&server)?, NewFiles::create([output.clone()])?);
+            records.back_up(output).await.map_err(|error| error.to_string())?;
+            file.fill([String::new()])?;
+            say(output.display())
+        }
+    }
+}
+
+async fn copy(path: &Path, url: Option<&str>) -> Outcome {
+    let (server, store) = settings(path)?;
+    let target = match url {
+        Some(url) => Records::postgres(url, Duration::from_secs(10))?,
+        None if store.has_postgres() => store.records(&server.data_dir)?,
+        None => {
+            return Err(
+                "there is nowhere to copy to; set `postgres` under [store], or give --to".into()
+            );
+        }
+    };
+    let (source, progress) = (
+        embedded(&server)?,
+        bar("copying and verifying", 0, "{msg} {wide_bar} {percent}%, {eta} left"),
+    );
+    let step = |done, total| {
+        progress.set_length(total);
+        progress.set_position(done);
+    };
+    let copied =
+        source.copy_into(&target.unhurried(), step).await.map_err(|error| error.to_string())?;
+    drop(progress);
+    copied.iter().try_for_each(|(table, rows)| say(format_args!("{rows:>9} {table}")))?;
+    say("Copied and verified. The embedded store is unchanged.")
+}
+
+fn settings(path: &Path) -> Outcome<(Server, Store)> {
+    let read = |root: &mut Table| {
+        root.ignore_the_rest();
+        Some((Server::read(root.section("server")), Store::read(root.section("store"))))
+    };
+    Ok(reported(path, Document::load(path, read))?.0)
+}
+
+fn embedded(server: &Server) -> Outcome<Records> {
+    match Records::file_in(&server.data_dir).exists() {
+        true => Records::sqlite(&server.data_dir)
+            .map(Records::unhurried)
+            .map_err(|error| error.to_string()),
+        false => Err(format!("{} holds no store", server.data_dir.display())),
+    }
+}

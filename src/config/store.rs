@@ -1,0 +1,92 @@
+//! `[store]`.
+
+use std::path::Path;
+use std::time::Duration;
+
+use redis::{ConnectionInfo, IntoConnectionInfo};
+use sha2::{Digest, Sha256};
+
+use crate::crypto::pem;
+use crate::settings::{Material, Table, Value};
+use crate::store::{Records, RedisSettings};
+
+pub struct Store {
+    pub redis: Option<RedisSettings>,
+    postgres: Option<Material>,
+    postgres_timeout: Duration,
+    /// Of all the above, to tell whether a reload has changed them.
+    pub digest: [u8; 32],
+}
+
+impl Store {
+    pub fn read(mut table: Table) -> Self {
+        let mut digest = Sha256::new();
+        let password: Option<Material> = table.get("redis_password");
+        let nodes = table
+            .value("redis")
+            .and_then(|value| value.each(|item| read_node(item, password.as_ref(), &mut digest)));
+        let ca = table
+            .value("redis_ca")
+            .and_then(|value| value.each(pem::load_certificates))
+            .map(|all| pem::encode_chain(&all.concat()));
+        let namespace = table.value("redis_namespace").and_then(|value| {
+            let name: String = value.parse()?;
+            if name.contains(['{', '}']) {
+                value.fail("write a name without braces")
+            } else {
+                Some(name)
+            }
+        });
+        let namespace = namespace.unwrap_or_else(|| "countersign".into());
+        let timeout = table.timeout("redis_timeout", Duration::from_secs(1));
+        let postgres_timeout = table.timeout("postgres_timeout", Duration::from_secs(5));
+        let postgres = table.value("postgres").and_then(|value| {
+            let url: Material = value.parse()?;
+            value.check(Records::postgres_options(&String::from_utf8_lossy(url.expose())))?;
+            digest.update(url.expose());
+            Some(url)
+        });
+        if let Some(value) = table.value("postgres").filter(|_| !table.itself().has("redis")) {
+            value.warn("without `redis`, each gateway has its own nonces and rate limits");
+        }
+        digest.update(format!("{ca:?} {namespace} {timeout:?} {postgres_timeout:?}"));
+        let redis = nodes.map(|nodes| RedisSettings { nodes, ca, namespace, timeout });
+        Self { redis, postgres, postgres_timeout, digest: digest.finalize().into() }
+    }
+
+    pub fn has_postgres(&self) -> bool {
+        self.postgres.is_some()
+    }
+
+    pub fn records(&self, data_dir: &Path) -> Result<Records, String> {
+        match &self.postgres {
+            Some(url) => Ok(Records::postgres(
+                &String::from_utf8_lossy(url.expose()),
+                self.postgres_timeout,
+            )?),
+            None => Records::sqlite(data_dir).map_err(|error| error.to_string()),
+        }
+    }
+}
+
+fn read_node(
+    value: &Value,
+    password: Option<&Material>,
+    digest: &mut Sha256,
+) -> Option<ConnectionInfo> {
+    let url: Material = value.parse()?;
+    digest.update(url.expose());
+    // The parser's message may quote the password.
+    let node = str::from_utf8(url.expose())
+        .ok()
+        .filter(|url| !url.ends_with("#insecure"))
+        .and_then(|url| url.into_connection_info().ok());
+    let node = node.or_else(|| {
+        value.fail("write a URL such as \"redis://127.0.0.1:6379\", or rediss:// for TLS")
+    })?;
+    let Some(password) = password else { return Some(node) };
+    digest.update(password.expose());
+    let settings =
+        node.redis_settings().clone().set_password(String::from_utf8_lossy(password.expose()));
+    Some(node.set_redis_settings(settings))
+}

@@ -1,0 +1,201 @@
+//! Public keys of the kinds that JWTs and HTTP message signatures use.
+
+use aws_lc_rs::signature::{self as lc, ParsedPublicKey, VerificationAlgorithm};
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use rsa::pkcs1::DecodeRsaPublicKey;
+use rsa::traits::PublicKeyParts;
+use serde_json::{Value as Json, json};
+use sha2::{Digest, Sha256};
+use x509_parser::prelude::{FromDer, SubjectPublicKeyInfo};
+
+use super::{Curve, Hash, KeyKind, padded, parse_certificate, pem};
+
+const UNUSABLE: &str =
+    "is not an RSA key of 2048 to 8192 bits, nor a P-256, P-384, P-521 or Ed25519 key";
+
+/// Each curve's name in a JWK, and the bytes in one coordinate.
+const CURVES: [(Curve, &str, usize); 3] =
+    [(Curve::P256, "P-256", 32), (Curve::P384, "P-384", 48), (Curve::P521, "P-521", 66)];
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Algorithm {
+    Hmac(Hash),
+    Rsa(Hash),
+    /// With a salt as long as the digest.
+    Pss(Hash),
+    Ecdsa(Curve),
+    Ed25519,
+}
+
+pub struct PublicKey {
+    kind: KeyKind,
+    /// PKCS#1, an uncompressed point, or Ed25519's 32 bytes.
+    bytes: Vec<u8>,
+}
+
+/// A public key, prepared for one algorithm.
+pub struct Verifier {
+    key: ParsedPublicKey,
+    /// Too slow for a network thread.
+    pub is_costly: bool,
+}
+
+impl Algorithm {
+    pub fn suits(self, kind: KeyKind) -> bool {
+        match (self, kind) {
+            (Self::Rsa(_) | Self::Pss(_), KeyKind::Rsa(_)) | (Self::Ed25519, KeyKind::Ed25519) => {
+                true
+            }
+            (Self::Ecdsa(wanted), KeyKind::Ecdsa(curve)) => wanted == curve,
+            _ => false,
+        }
+    }
+
+    fn verification(self) -> Option<&'static dyn VerificationAlgorithm> {
+        Some(match self {
+            Self::Rsa(Hash::Sha256) => &lc::RSA_PKCS1_2048_8192_SHA256,
+            Self::Rsa(Hash::Sha384) => &lc::RSA_PKCS1_2048_8192_SHA384,
+            Self::Rsa(Hash::Sha512) => &lc::RSA_PKCS1_2048_8192_SHA512,
+            Self::Pss(Hash::Sha256) => &lc::RSA_PSS_2048_8192_SHA256,
+            Self::Pss(Hash::Sha384) => &lc::RSA_PSS_2048_8192_SHA384,
+            Self::Pss(Hash::Sha512) => &lc::RSA_PSS_2048_8192_SHA512,
+            Self::Ecdsa(Curve::P256) => &lc::ECDSA_P256_SHA256_FIXED,
+            Self::Ecdsa(Curve::P384) => &lc::ECDSA_P384_SHA384_FIXED,
+            Self::Ecdsa(Curve::P521) => &lc::ECDSA_P521_SHA512_FIXED,
+            Self::Ed25519 => &lc::ED25519,
+            Self::Hmac(_) | Self::Rsa(Hash::Sha1) | Self::Pss(Hash::Sha1) => return None,
+        })
+    }
+}
+
+impl PublicKey {
+    /// Whether the text is a key in some notation, and so must never serve as a shared secret.
+    pub fn resembles(text: &[u8]) -> bool {
+        let has = |part: &str| memchr::memmem::find(text, part.as_bytes()).is_some();
+        let is_der = |bytes: &[u8]| Self::from_der(bytes).is_ok();
+        let base64: Vec<u8> =
+            text.iter().copied().filter(|byte| !byte.is_ascii_whitespace()).collect();
+        ["-----BEGIN", "---- BEGIN", "\"kty\"", "ssh-rsa ", "ssh-ed25519 ", "ecdsa-sha2-"]
+            .into_iter()
+            .any(has)
+            || is_der(text)
+            || base64::engine::general_purpose::STANDARD
+                .decode(base64)
+                .is_ok_and(|bytes| is_der(&bytes))
+    }
+
+    /// A public key or a certificate in PEM, or a JWK.
+    pub fn from_text(text: &[u8]) -> Result<Self, String> {
+        if let Ok(jwk @ Json::Object(_)) = serde_json::from_slice(text) {
+            return Ok(Self::from_jwk(&jwk)?);
+        }
+        match pem::certificates(text) {
+            Ok(chain) => Ok(Self::from_der(parse_certificate(&chain[0])?.public_key().raw)?),
+            Err(_) => Ok(Self::from_der(&pem::public_key(text)?)?),
+        }
+    }
+
+    /// SubjectPublicKeyInfo, or PKCS#1.
+    pub fn from_der(der: &[u8]) -> Result<Self, &'static str> {
+        let Ok((_, info)) = SubjectPublicKeyInfo::from_der(der) else {
+            return Self::rsa(der.to_vec());
+        };
+        let bytes = info.subject_public_key.data.to_vec();
+        match info.algorithm.algorithm.to_id_string().as_str() {
+            "1.2.840.113549.1.1.1" | "1.2.840.113549.1.1.10" => Self::rsa(bytes),
+            "1.2.840.10045.2.1" => {
+                let curve = CURVES
+                    .iter()
+                    .find(|(.., width)| bytes.len() == 1 + 2 * width)
+                    .ok_or(UNUSABLE)?
+                    .0;
+                Self::checked(KeyKind::Ecdsa(curve), bytes, Algorithm::Ecdsa(curve))
+            }
+            "1.3.101.112" => Self::checked(KeyKind::Ed25519, bytes, Algorithm::Ed25519),
+            _ => Err(UNUSABLE),
+        }
+    }
+
+    pub fn from_jwk(jwk: &Json) -> Result<Self, &'static str> {
+        if jwk.get("d").is_some() {
+            return Err("holds a private key; give the public key");
+        }
+        let number = |name: &str| {
+            let text = jwk[name].as_str().map(|text| text.trim_end_matches('='));
+            text.and_then(|text| URL_SAFE_NO_PAD.decode(text).ok())
+                .filter(|bytes| !bytes.is_empty())
+                .ok_or(UNUSABLE)
+        };
+        match (jwk["kty"].as_str(), jwk["crv"].as_str()) {
+            (Some("RSA"), _) => {
+                let numbers = [number("n")?, number("e")?];
+                Self::rsa(yasna::construct_der(|writer| {
+                    writer.write_sequence(|writer| {
+                        numbers
+                            .iter()
+                            .for_each(|number| writer.next().write_bigint_bytes(number, true))
+                    });
+                }))
+            }
+            (Some("EC"), Some(name)) => {
+                let &(curve, _, width) =
+                    CURVES.iter().find(|curve| curve.1 == name).ok_or(UNUSABLE)?;
+                let point =
+                    [vec![4], padded(&number("x")?, width), padded(&number("y")?, width)].concat();
+                Self::checked(KeyKind::Ecdsa(curve), point, Algorithm::Ecdsa(curve))
+            }
+            (Some("OKP"), Some("Ed25519")) => {
+                Self::checked(KeyKind::Ed25519, number("x")?, Algorithm::Ed25519)
+            }
+            _ => Err(UNUSABLE),
+        }
+    }
+
+    fn rsa(pkcs1: Vec<u8>) -> Result<Self, &'static str> {
+        match rsa::PublicKey::from_pkcs1_der(&pkcs1).map_err(|_| UNUSABLE)?.n().bit_width() {
+            bits @ 2048..=8192 => {
+                Self::checked(KeyKind::Rsa(bits), pkcs1, Algorithm::Rsa(Hash::Sha256))
+            }
+            _ => Err(UNUSABLE),
+        }
+    }
+
+    fn checked(kind: KeyKind, bytes: Vec<u8>, algorithm: Algorithm) -> Result<Self, &'static str> {
+        Some(Self { kind, bytes }).filter(|key| key.verifier(algorithm).is_some()).ok_or(UNUSABLE)
+    }
+
+    /// `None` if the algorithm is for another kind of key.
+    pub fn verifier(&self, algorithm: Algorithm) -> Option<Verifier> {
+        let verification = algorithm.verification().filter(|_| algorithm.suits(self.kind))?;
+        let is_costly =
+            matches!(self.kind, KeyKind::Ecdsa(Curve::P384 | Curve::P521) | KeyKind::Rsa(4097..));
+        Some(Verifier { key: ParsedPublicKey::new(verification, &self.bytes).ok()?, is_costly })
+    }
+
+    pub fn fingerprint(&self) -> [u8; 32] {
+        Sha256::digest(&self.bytes).into()
+    }
+
+    /// The members that RFC 7638 hashes, for a key on a curve.
+    pub fn to_jwk(&self) -> Option<Json> {
+        let encode = |bytes: &[u8]| URL_SAFE_NO_PAD.encode(bytes);
+        match self.kind {
+            KeyKind::Ecdsa(curve) => {
+                let (_, name, width) = CURVES[curve as usize];
+                let (x, y) = self.bytes.get(1..)?.split_at_checked(width)?;
+                Some(json!({ "crv": name, "kty": "EC", "x": encode(x), "y": encode(y) }))
+            }
+            KeyKind::Ed25519 => {
+                Some(json!({ "crv": "Ed25519", "kty": "OKP", "x": encode(&self.bytes) }))
+            }
+            KeyKind::Rsa(_) | KeyKind::Dsa => None,
+        }
+    }
+}
+
+impl Verifier {
+    pub fn verify(&self, message: &[u8], signature: &[u8]) -> bool {
+        self.key.verify_sig(message, signature).is_ok()
+    }
+}

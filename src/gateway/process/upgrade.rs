@@ -1,0 +1,117 @@
+//! SIGUSR2: starts the binary anew, and hands it the listening sockets and the nonces.
+//!
+//! The two talk over the new process's standard input. The old one sends a version with the
+//! sockets, the new one answers when it is ready to serve, and then the ledger takes over the link.
+
+use std::io::{self, IoSlice, IoSliceMut};
+use std::mem::MaybeUninit;
+use std::net::TcpListener;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustix::net::{
+    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
+    SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
+};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::task::JoinHandle;
+use tracing::info;
+
+use super::listeners::Listeners;
+use super::supervisor;
+use crate::store::{Handover, Ledger};
+
+const MARKER: &str = "COUNTERSIGN_UPGRADING";
+const VERSION: u8 = 1;
+/// For the most descriptors that Linux passes in one message.
+const SPACE: usize = rustix::cmsg_space!(ScmRights(253));
+const PATIENCE: Duration = Duration::from_secs(60);
+
+pub async fn start(listeners: &Listeners, ledger: &Ledger) -> io::Result<Handover> {
+    let (link, other_end) = UnixStream::pair()?;
+    let (descriptors, mut space) = (listeners.descriptors(), [MaybeUninit::uninit(); SPACE]);
+    let mut control = SendAncillaryBuffer::new(&mut space);
+    if !control.push(SendAncillaryMessage::ScmRights(&descriptors)) {
+        return Err(io::Error::other("there are too many listeners"));
+    }
+    sendmsg(&link, &[IoSlice::new(&[VERSION])], &mut control, SendFlags::empty())?;
+
+    // By the name it was started under, since this process's own file has been replaced.
+    let mut arguments = std::env::args_os();
+    let program = arguments.next().ok_or(io::ErrorKind::NotFound)?;
+    let mut child = tokio::process::Command::new(program)
+        .args(arguments)
+        .env(MARKER, "1")
+        .stdin(OwnedFd::from(other_end))
+        .spawn()?;
+    let take_over = async {
+        let mut link = asynchronous(link)?;
+        let ready = tokio::time::timeout(PATIENCE, link.read_u8()).await?;
+        ready.map_err(|_| io::Error::other("the new process did not start"))?;
+        ledger.hand_over(link).await
+    };
+    let outcome = take_over.await;
+    match (&outcome, child.id()) {
+        (Ok(_), Some(id)) => {
+            supervisor::notify(&format!("MAINPID={id}"));
+            info!(
+                "upgraded; process {id} has taken over, and this one ends with its last connection"
+            );
+        }
+        _ => drop(child.kill().await),
+    }
+    outcome
+}
+
+/// The process that started this one to take its place.
+pub struct Predecessor(UnixStream);
+
+impl Predecessor {
+    /// With its listening sockets.
+    pub fn find() -> io::Result<Option<(Self, Vec<TcpListener>)>> {
+        if std::env::var_os(MARKER).is_none() {
+            return Ok(None);
+        }
+        let link = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
+        let (mut version, mut space) = ([0], [MaybeUninit::uninit(); SPACE]);
+        let mut control = RecvAncillaryBuffer::new(&mut space);
+        recvmsg(
+            &link,
+            &mut [IoSliceMut::new(&mut version)],
+            &mut control,
+            RecvFlags::CMSG_CLOEXEC,
+        )?;
+        match control.drain().next() {
+            Some(RecvAncillaryMessage::ScmRights(sockets)) if version == [VERSION] => {
+                Ok(Some((Self(link), sockets.map(Into::into).collect())))
+            }
+            _ => Err(io::Error::other(
+                "the running process is too new to take over from; restart it instead",
+            )),
+        }
+    }
+
+    /// Takes over its nonces. The task answers its questions, and ends when it does.
+    pub async fn relieve(self, ledger: Arc<Ledger>) -> io::Result<JoinHandle<()>> {
+        let mut link = asynchronous(self.0)?;
+        link.write_u8(VERSION).await?;
+        let (done, outcome) = tokio::sync::oneshot::channel();
+        let answering = tokio::spawn(async move {
+            match ledger.inherit(link).await {
+                Ok(inheritance) => {
+                    let _ = done.send(Ok(()));
+                    inheritance.run().await;
+                }
+                Err(error) => drop(done.send(Err(error))),
+            }
+        });
+        outcome.await.map_err(io::Error::other)?.map(|()| answering)
+    }
+}
+
+fn asynchronous(link: UnixStream) -> io::Result<tokio::net::UnixStream> {
+    link.set_nonblocking(true)?;
+    tokio::net::UnixStream::from_std(link)
+}

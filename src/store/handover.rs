@@ -1,0 +1,128 @@
+//! Nonces across an upgrade. The old process sends all that it has, and from then on asks the new
+//! one, so a request still passes only once while both are running.
+
+use std::io;
+use std::time::Duration;
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::UnixStream;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::timeout;
+
+use super::claim::Entry;
+use super::nonces::Watch;
+use super::{ClaimError, Ledger, now};
+
+const PATIENCE: Duration = Duration::from_secs(10);
+const MAX_WAITING: usize = 4096;
+/// An answer is its index here; any other byte means that the successor cannot tell.
+const ANSWERS: [Result<(), ClaimError>; 4] =
+    [Ok(()), Err(ClaimError::Replayed), Err(ClaimError::TooOld), Err(ClaimError::Full)];
+
+type Question = (Entry, oneshot::Sender<Result<(), ClaimError>>);
+
+#[derive(Clone)]
+pub struct Successor(mpsc::Sender<Question>);
+
+/// The old process's end.
+pub struct Handover {
+    link: UnixStream,
+    questions: mpsc::Receiver<Question>,
+}
+
+/// The new process's end.
+pub struct Inheritance<'a> {
+    ledger: &'a Ledger,
+    link: BufReader<UnixStream>,
+    _watches: Vec<Watch<'a>>,
+}
+
+impl Successor {
+    pub async fn ask(self, entry: Entry) -> Result<(), ClaimError> {
+        let (reply, answer) = oneshot::channel();
+        let _ = self.0.send((entry, reply)).await;
+        answer.await.unwrap_or_else(|_| Err(unanswered()))
+    }
+}
+
+fn unanswered() -> ClaimError {
+    ClaimError::Unavailable("the process that took over did not answer".into())
+}
+
+impl Ledger {
+    /// If this fails, the ledger goes on as before.
+    pub async fn hand_over(&self, mut link: UnixStream) -> io::Result<Handover> {
+        let (asking, mut questions) = mpsc::channel(MAX_WAITING);
+        *self.successor.write() = Some(Successor(asking));
+        self.flush();
+        let send = async {
+            for entries in self.nonces.entries() {
+                link.write_all(
+                    entries.into_iter().map(Entry::encode).collect::<Vec<_>>().as_flattened(),
+                )
+                .await?;
+            }
+            link.write_all(&[0; Entry::SIZE]).await?;
+            link.read_u8().await
+        };
+        let Err(error) =
+            timeout(PATIENCE, send).await.unwrap_or_else(|elapsed| Err(elapsed.into()))
+        else {
+            return Ok(Handover { link, questions });
+        };
+        *self.successor.write() = None;
+        while let Some((entry, reply)) = questions.recv().await {
+            let _ = reply.send(self.keep(entry).await);
+        }
+        Err(error)
+    }
+
+    /// Once this has succeeded, the old process accepts no more connections.
+    pub async fn inherit(&self, link: UnixStream) -> io::Result<Inheritance<'_>> {
+        let (mut link, mut watches, now) = (BufReader::new(link), Vec::new(), now());
+        while let Some(entry) = read_entry(&mut link).await? {
+            watches.extend(self.nonces.restore(entry, now));
+        }
+        link.write_u8(0).await?;
+        Ok(Inheritance { ledger: self, link, _watches: watches })
+    }
+}
+
+impl Handover {
+    /// Ends when the new process does.
+    pub async fn run(mut self) {
+        loop {
+            let question = tokio::select! {
+                question = self.questions.recv() => question,
+                _ = self.link.read_u8() => None,
+            };
+            let Some((entry, reply)) = question else { return };
+            let ask =
+                async { self.link.write_all(&entry.encode()).await.and(self.link.read_u8().await) };
+            let Ok(Ok(answer)) = timeout(PATIENCE, ask).await else { return };
+            let _ = reply
+                .send(ANSWERS.into_iter().nth(answer.into()).unwrap_or_else(|| Err(unanswered())));
+        }
+    }
+}
+
+impl Inheritance<'_> {
+    /// Ends when the old process does.
+    pub async fn run(mut self) {
+        while let Ok(Some(entry)) = read_entry(&mut self.link).await {
+            let outcome = self.ledger.keep(entry).await;
+            let answer = ANSWERS
+                .iter()
+                .position(|known| *known == outcome)
+                .map_or(u8::MAX, |index| index as u8);
+            if self.link.write_u8(answer).await.is_err() {
+                return;
+            }
+        }
+    }
+}
+
+async fn read_entry(link: &mut BufReader<UnixStream>) -> io::Result<Option<Entry>> {
+    let mut bytes = [0; Entry::SIZE];
+    link.read_exact(&mut bytes).await.map(|_| Entry::decode(&bytes))
+}

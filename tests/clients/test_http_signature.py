@@ -1,0 +1,88 @@
+"""PyPI's http-message-signatures as the client, and as a verifier of `countersign sign`."""
+
+import base64
+import datetime
+
+import pytest
+import requests
+from harness import cli
+from http_message_signatures import (
+    HTTPMessageSigner,
+    HTTPMessageVerifier,
+    MappingKeyResolver,
+    algorithms,
+)
+
+P256_ORDER = 0xFFFFFFFF00000000FFFFFFFFFFFFFFFFBCE6FAADA7179E84F3B9CAC2FC632551
+KINDS = [
+    ("secret", algorithms.HMAC_SHA256),
+    ("ed25519", algorithms.ED25519),
+    ("p256", algorithms.ECDSA_P256_SHA256),
+    ("p384", algorithms.ECDSA_P384_SHA384),
+    ("rsa", algorithms.RSA_PSS_SHA512),
+    ("rsa", algorithms.RSA_V1_5_SHA256),
+]
+
+
+@pytest.mark.parametrize(("kind", "algorithm"), KINDS)
+def test_each_algorithm(kind, algorithm, tmp_path, start, upstream):
+    files = cli(tmp_path, "keygen", kind, "alice").stdout.split()
+    private, public = ((tmp_path / name).read_bytes() for name in (files[0], files[-1]))
+    keys = MappingKeyResolver(
+        public_keys={"alice": public}, private_keys={"alice": private, "proxy": private}
+    )
+    signer = HTTPMessageSigner(signature_algorithm=algorithm, key_resolver=keys)
+    gateway = start(
+        f"[auth.a]\nscheme = 'http-signature'\nkeys.alice.file = '{files[-1]}'"
+        + upstream.route("a")
+    )
+
+    def signed(path, body=None, **options):
+        request = requests.Request(
+            "POST" if body else "GET", gateway.url + path, data=body
+        ).prepare()
+        signer.sign(request, key_id="alice", **({"body": body} | options))
+        return request
+
+    def verdict(request):
+        return gateway.verdict(requests.Session().send(request))
+
+    request = signed("/a%20b?c=d+e", b"x" * 300_000)
+    for part, value, reason in [
+        ("body", b"y" * 300_000, "body_mismatch"),
+        ("url", request.url + "f", "bad_signature"),
+        ("method", "PUT", "bad_signature"),
+    ]:
+        changed = request.copy()
+        setattr(changed, part, value)
+        assert verdict(changed) == (401, reason)
+    old = datetime.datetime.now() - datetime.timedelta(minutes=6)
+    assert verdict(signed("/", created=old)) == (401, "expired")
+    assert verdict(signed("/", covered_component_ids=["@method", "@authority"])) == (401, "policy")
+    undigested = signed("/")
+    undigested.prepare_body(b"x", None)
+    assert verdict(undigested) == (401, "policy") and not upstream.seen
+
+    assert [verdict(request), verdict(request)] == [(200, None), (401, "replayed")]
+    if kind == "p256":
+        raw = base64.b64decode(request.headers["Signature"].split(":")[1])
+        twin = raw[:32] + (P256_ORDER - int.from_bytes(raw[32:])).to_bytes(32)
+        request.headers["Signature"] = f"pyhms=:{base64.b64encode(twin).decode()}:"
+        assert verdict(request) == (401, "replayed")
+    assert verdict(signed("/b", include_alg=False, nonce="1")) == (200, None)
+    assert verdict(signed("/c", nonce="1")) == (401, "replayed")
+    twice = signed("/d")
+    signer.sign(twice, key_id="proxy", label="proxy", append_if_signature_exists=True)
+    assert verdict(twice) == (200, None)
+    signer.sign(twice, key_id="alice", label="again", append_if_signature_exists=True)
+    assert verdict(twice) == (400, "ambiguous_credential")
+
+    options = ["--key", files[0], "--algorithm", algorithm.algorithm_id, "--json", "{}"]
+    lines = cli(tmp_path, "sign", *options, f"{gateway.url}/a?b").stdout.splitlines()
+    ours = requests.Request(
+        "POST", f"{gateway.url}/a?b", dict(line.split(": ") for line in lines), data="{}"
+    )
+    (result,) = HTTPMessageVerifier(signature_algorithm=algorithm, key_resolver=keys).verify(
+        ours.prepare()
+    )
+    assert result.parameters["keyid"] == "alice"
