@@ -2,3 +2,4 @@
 std = "lua51"
 read_globals = { "redis", "KEYS", "ARGV" }
 max_line_length = 130
+files["benches"] = { globals = { "wrk", "init", "request" } }

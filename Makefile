@@ -1,14 +1,14 @@
 # Tools that are not Debian packages go into .tools.
 export PATH := $(CURDIR)/.tools/bin:$(CURDIR)/.tools/python/bin:$(PATH)
 
-TEST_PACKAGES := apache2-utils apksigner caddy default-jdk-headless devscripts gnupg gpgv lua-check \
+TEST_PACKAGES := apache2-utils apksigner caddy default-jdk-headless devscripts dpkg-dev g++ gnupg gpgv lua-check \
 	nginx-light php-codesniffer postgresql prometheus redis-server systemd \
 	chromium curl openssl shellcheck tzdata php-cli php-curl php-mbstring php-slim php-klogger \
 	php-arthurhoaro-web-thumbnailer php-malkusch-lock php-netscape-bookmark-parser php-parsedown \
 	php-parsedown-extra php-oscarotero-gettext php-pubsubhubbub-publisher
-BENCH_PACKAGES := haproxy nginx-light wrk
+BENCH_PACKAGES := curl haproxy nghttp2-client nginx-light openssl postgresql redis-server wrk
 
-.PHONY: run build test lint bench cmake tools
+.PHONY: run build test lint bench soak fuzz deb cmake tools
 
 run: cmake ## Start a gateway on loopback, and print requests to try
 	cargo build --bin countersign --example demo
@@ -22,22 +22,38 @@ test: lint ## Lint, then run every test
 	pytest
 
 lint: tools
-	cargo fmt --check
-	cargo clippy --locked --all-targets -- --deny warnings
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets -- --deny warnings
 	cargo clippy --locked --no-default-features -- --deny warnings
 	ruff format --check
 	ruff check
 	mypy
 	node_modules/.bin/eslint
 	node_modules/.bin/tsc
-	shellcheck scripts/* .ci/run examples/clients/client.sh
-	luacheck --quiet src
+	shellcheck scripts/* packaging/postinst packaging/prerm .ci/run examples/clients/client.sh
+	luacheck --quiet src benches
 	phpcs -n --standard=PSR12 examples/clients/client.php
 	javac -Xlint:all -Werror -d .tools/java examples/clients/Client.java
 
 bench: build ## Measure against HAProxy, on loopback
 	scripts/install-debian $(BENCH_PACKAGES)
 	python3 benches/compare.py $(ROWS)
+
+soak: build ## Ten minutes of mixed traffic, reloads and failures, on loopback
+	scripts/install-debian nginx-light wrk
+	python3 benches/soak.py $(or $(SECONDS),600)
+
+fuzz: cmake .tools/bin/cargo-fuzz ## Five minutes for each parser
+	scripts/install-debian g++ gnupg openssl tzdata
+	cargo build
+	scripts/fuzz $(or $(SECONDS),300) $(TARGETS)
+
+deb: build ## Build target/countersign_VERSION_ARCHITECTURE.deb
+	scripts/install-debian dpkg-dev
+	scripts/build-deb
+
+.tools/bin/cargo-fuzz:
+	cargo install --locked --debug --root .tools cargo-fuzz
 
 cmake:
 	@scripts/install-cmake

@@ -1,32 +1,38 @@
-"""CPU per request, as a ratio to HAProxy doing the same work at the same time."""
+"""Usage: compare.py [ROW ...]. Prints each figure's median and spread, as rows of a table."""
 
-import statistics
+import contextlib
+import sys
 import tempfile
-from pathlib import Path
+from collections.abc import Callable, Iterator
 
+import cpu
+import growth
+import latency
+import memory
 import servers
-from rig import Load, cpu_per_request
+import shared_stores
+from rig import Figure, Server
 
-ROUNDS, SECONDS = 5, 4
+ROWS: list[Callable[[Server], Iterator[Figure]]] = [
+    *(cpu.jwt, cpu.fresh_tokens, cpu.logs, cpu.schemes, cpu.verifiers, cpu.signatures, cpu.size),
+    *(memory.idle, memory.uploads, memory.large_signing),
+    *(latency.fixed_rate, cpu.refusal, cpu.http2, cpu.large, memory.connections),
+    *(latency.saturation, latency.nonces, shared_stores.stores, growth.growth),
+]
 
 
 def main() -> None:
-    with (
-        tempfile.TemporaryDirectory() as name,
-        servers.upstream(folder := Path(name)) as origin,
-        servers.countersign(folder, origin) as ours,
-        servers.haproxy(folder, origin) as theirs,
-    ):
-        header = f"Authorization: Bearer {servers.token()}"
-        loads = [
-            Load(one, ["-H", header, f"http://127.0.0.1:{one.port}/"]) for one in (ours, theirs)
-        ]
-        cpu_per_request(loads, 1)
-        rounds = [cpu_per_request(loads, SECONDS) for _ in range(ROUNDS)]
-    ratios = [own / peer for own, peer in rounds]
-    own, peer = (statistics.median(costs) * 1e6 for costs in zip(*rounds, strict=True))
-    print(f"HS512, one token: {own:.1f} µs of CPU per request, HAProxy {peer:.1f} µs")
-    print(f"ratio {statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})")
+    rows = {row.__name__: row for row in ROWS}
+    if unknown := set(sys.argv[1:]) - set(rows):
+        raise SystemExit(f"there is no row {unknown.pop()}; choose among {' '.join(rows)}")
+    for name in sys.argv[1:] or rows:
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            contextlib.chdir(folder),
+            servers.upstream() as origin,
+        ):
+            for figure in rows[name](origin):
+                print(figure, flush=True)
 
 
 if __name__ == "__main__":

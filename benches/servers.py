@@ -1,57 +1,109 @@
 """The configurations under test. Both proxies check the same token and set the same headers."""
 
-import base64
-import hmac
-import json
+import contextlib
+import os
+import shutil
+import tempfile
 import time
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from pathlib import Path
 
-from rig import BINARY, LOAD_CORE, MEASURED_CORE, Server, free_port, running
+from credentials import SECRET, SOURCES
+from rig import BINARY, LOAD_CORE, MEASURED_CORE, MIB, Server, free_port, output, running
 
-SECRET = "0123456789abcdef" * 4
-
-
-def encode(data: bytes) -> str:
-    return base64.urlsafe_b64encode(data).decode().rstrip("=")
-
-
-def token(subject: str = "alice") -> str:
-    parts = [{"typ": "JWT", "alg": "HS512"}, {"sub": subject, "iat": int(time.time())}]
-    text = ".".join(encode(json.dumps(part, separators=(",", ":")).encode()) for part in parts)
-    return f"{text}.{encode(hmac.digest(SECRET.encode(), text.encode(), 'sha512'))}"
+HAPROXY_LOG = """
+    log stdout format raw local0
+    log-format '{"time":"%tr","client":"%ci","status":%ST,"request_id":"%ID","method":"%HM","host":"%[var(txn.host),json]","path":"%HP","route":"%ft","source":"app","scheme":"jwt","subject":"%[var(txn.sub),json]","upstream":"%si:%sp","bytes_in":%U,"bytes_out":%B,"duration_ms":%Ta}'
+    http-request set-var(txn.host) req.hdr(host)
+    http-request set-var(txn.sub) http_auth_bearer,jwt_payload_query('$.sub')
+"""
 
 
-def upstream(folder: Path) -> AbstractContextManager[Server]:
-    port = free_port()
-    (folder / "nginx.conf").write_text(f"""
+def upstream(port: int = 0) -> AbstractContextManager[Server]:
+    """Answers `ok`, or 1 MiB at /large. At /sink, it first reads the whole body."""
+    port = port or free_port()
+    if not Path("large").exists():
+        Path("large").write_bytes(os.urandom(MIB))
+    kinds = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+    Path("nginx.conf").write_text(f"""
         daemon off; master_process off; pid nginx.pid; error_log stderr;
         events {{ worker_connections 4096; }}
         http {{
-            access_log off; keepalive_requests 1000000000;
-            server {{ listen 127.0.0.1:{port}; location / {{ return 200 "ok"; }} }}
+            access_log off; keepalive_requests 1000000000; sendfile on; client_max_body_size 0;
+            {"".join(f"{kind}_temp_path .;" for kind in kinds)}
+            server {{
+                listen 127.0.0.1:{port};
+                location / {{ return 200 "ok"; }}
+                location /large {{ root .; }}
+                location /sink {{ proxy_pass http://127.0.0.1:{port}/; proxy_pass_request_body off; }}
+            }}
         }}
     """)
-    return running(["nginx", "-p", str(folder), "-c", "nginx.conf"], port, LOAD_CORE, folder)
+    return running(
+        ["nginx", "-e", "stderr", "-p", os.getcwd(), "-c", "nginx.conf"], port, LOAD_CORE
+    )
 
 
-def countersign(folder: Path, origin: Server) -> AbstractContextManager[Server]:
+def route(origin: Server, source: str = "app", path: str = "/") -> str:
+    return f'[[route]]\npath = "{path}"\nauth = "{source}"\nupstream = "{origin.url("")}"\n'
+
+
+def service(name: str, source: str = "bearer") -> str:
+    return f'[[route]]\npath = "/{name}"\nauth = "{source}"\nservice = "{name}"\n'
+
+
+def signing() -> str:
+    return (
+        service("signing")
+        + f"""
+        [signing]
+        max_batch = 10000
+        permissions."bearer:alice" = ["a"]
+        signers.a = {{ type = "contentsignature", private_key = "{made("p384")}.key" }}
+    """
+    )
+
+
+def made(kind: str) -> str:
+    """The name of files that `countersign keygen` has made."""
+    if not any(Path().glob(f"{kind}.*")):
+        output(BINARY, "keygen", kind, kind)
+    return kind
+
+
+def countersign(
+    text: str, *, log: bool = False, tls: bool = False, alone: bool = False, server: str = ""
+) -> AbstractContextManager[Server]:
+    """`text` goes on from [auth]. Unless it runs `alone`, it has one thread on one core."""
     port = free_port()
-    (folder / f"{port}.toml").write_text(f"""
-        server = {{ threads = 1, access_log = "off" }}
-        listen = [{{ address = "127.0.0.1:{port}" }}]
-        auth.app = {{ scheme = "jwt", algorithms = ["HS512"], secret = "{SECRET}", max_age = "9m" }}
-        route = [{{ path = "/", auth = ["app"], upstream = "http://127.0.0.1:{origin.port}" }}]
+    secure = f'tls = {{ cert = "{made("certificate")}.pem", key = "certificate.key" }}' * tls
+    Path(f"{port}.toml").write_text(f"""
+        [server]
+        data_dir = "{port}"
+        access_log = "{"stdout" if log else "off"}"
+        {"" if alone else "threads = 1"}
+        {server}
+        [[listen]]
+        address = "127.0.0.1:{port}"
+        {secure}
+        {SOURCES}{text}
     """)
-    return running([BINARY, "serve", "-c", f"{port}.toml"], port, MEASURED_CORE, folder)
+    return running([BINARY, "serve", "-c", f"{port}.toml"], port, None if alone else MEASURED_CORE)
 
 
-def haproxy(folder: Path, origin: Server) -> AbstractContextManager[Server]:
+def haproxy(
+    origin: Server, *, log: bool = False, tls: bool = False
+) -> AbstractContextManager[Server]:
     port = free_port()
-    (folder / f"{port}.cfg").write_text(
+    pair = [Path(f"{made('certificate')}.{ending}").read_text() for ending in ("pem", "key")]
+    Path("haproxy.pem").write_text("".join(pair))
+    Path(f"{port}.cfg").write_text(
         f"""
         global
             nbthread 1
+            maxconn 11000
+            no strict-limits
         defaults
             mode http
             timeout connect 5s
@@ -59,7 +111,8 @@ def haproxy(folder: Path, origin: Server) -> AbstractContextManager[Server]:
             timeout server 60s
             http-reuse always
         listen gateway
-            bind 127.0.0.1:{port}
+            bind 127.0.0.1:{port} {"ssl crt haproxy.pem alpn h2" * tls}
+            {HAPROXY_LOG * log}
             unique-id-format %[uuid()]
             http-request set-var(txn.token) http_auth_bearer
             http-request deny status 401 unless {{ var(txn.token),jwt_header_query('$.alg') -m str HS512 }}
@@ -77,4 +130,25 @@ def haproxy(folder: Path, origin: Server) -> AbstractContextManager[Server]:
             server origin 127.0.0.1:{origin.port}
     """.rstrip(" ")
     )
-    return running(["haproxy", "-db", "-f", f"{port}.cfg"], port, MEASURED_CORE, folder)
+    return running(["haproxy", "-db", "-f", f"{port}.cfg"], port, MEASURED_CORE)
+
+
+def redis() -> AbstractContextManager[Server]:
+    port = free_port()
+    command = ["redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", ""]
+    return running(command, port, MEASURED_CORE)
+
+
+@contextlib.contextmanager
+def postgres() -> Iterator[Server]:
+    port, programs = free_port(), max(Path("/usr/lib/postgresql").glob("*/bin"))
+    with tempfile.TemporaryDirectory() as folder:
+        # It refuses to run as root.
+        user = ["setpriv", "--reuid=postgres"] if os.getuid() == 0 else []
+        if user:
+            shutil.chown(folder, "postgres")
+        output(*user, f"{programs}/initdb", "-U", "postgres", "-A", "trust", "-E", "UTF8", folder)
+        options = ["-D", folder, "-p", str(port), "-h", "127.0.0.1", "-k", ""]
+        with running([*user, f"{programs}/postgres", *options], port, MEASURED_CORE) as server:
+            time.sleep(1)
+            yield server

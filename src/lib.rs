@@ -13,6 +13,9 @@ mod config;
 mod crypto;
 mod gateway;
 mod http_client;
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals;
 mod pool;
 mod refusal;
 mod services;

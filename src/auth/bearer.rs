@@ -1,7 +1,7 @@
 //! Named static tokens.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::collections::{HashMap, HashSet};
 
 use http::header::AUTHORIZATION;
 use http::{HeaderName, HeaderValue};
@@ -20,6 +20,7 @@ struct Bearer {
     header: Option<HeaderName>,
     /// By SHA-256 of the token, so the time a lookup takes says nothing about any token.
     subjects: HashMap<[u8; 32], Subject>,
+    names: HashSet<Subject>,
 }
 
 pub fn load(table: &mut Table) -> Option<Box<dyn Scheme>> {
@@ -37,7 +38,7 @@ pub fn load(table: &mut Table) -> Option<Box<dyn Scheme>> {
             }
         }
     }
-    Some(Box::new(Bearer { header, subjects }))
+    Some(Box::new(Bearer { header, names: subjects.values().cloned().collect(), subjects }))
 }
 
 fn digest_of(value: &Value) -> Option<[u8; 32]> {
@@ -113,6 +114,6 @@ impl Scheme for Bearer {
     }
 
     fn may_name(&self, subject: &str) -> bool {
-        self.subjects.values().any(|known| known.as_str() == subject)
+        Subject::new(subject).is_some_and(|subject| self.names.contains(&subject))
     }
 }

@@ -3,7 +3,7 @@
 mod check;
 mod credential;
 mod curl;
-mod explain;
+pub mod explain;
 mod init;
 mod keygen;
 mod new_files;

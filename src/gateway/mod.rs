@@ -17,6 +17,8 @@ mod forward_auth;
 mod header_policy;
 mod http1;
 mod http2;
+#[cfg(feature = "internals")]
+mod in_process;
 mod inspect;
 mod key_sets;
 mod metrics;
@@ -32,6 +34,8 @@ mod visit;
 
 use arc_swap::ArcSwap;
 
+#[cfg(feature = "internals")]
+pub use self::in_process::InProcess;
 pub use self::process::{Launch, serve};
 pub use self::rehearsal::rehearse;
 use crate::config::Config;

@@ -1,6 +1,6 @@
 //! A configuration file being read, and the problems found in it.
 
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::fmt;
 use std::path::{Path, PathBuf};
 
@@ -13,6 +13,7 @@ use super::{Inputs, Table, Value};
 pub struct Document {
     path: PathBuf,
     text: String,
+    line_ends: OnceCell<Vec<usize>>,
     problems: RefCell<Vec<Problem>>,
     inputs: RefCell<Inputs>,
     pub(super) alter_secret: Option<Alteration>,
@@ -68,7 +69,7 @@ impl Document {
     }
 
     /// As [`Document::load`], for text that is already in memory.
-    #[cfg(test)]
+    #[cfg(any(test, feature = "internals"))]
     pub fn parse<T>(
         path: &Path,
         text: String,
@@ -81,6 +82,7 @@ impl Document {
         Self {
             path: path.to_owned(),
             text,
+            line_ends: OnceCell::new(),
             problems: RefCell::default(),
             inputs: RefCell::default(),
             alter_secret: None,
@@ -131,7 +133,10 @@ impl Document {
     }
 
     pub(super) fn line_of(&self, offset: usize) -> usize {
-        1 + self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
+        let ends = self
+            .line_ends
+            .get_or_init(|| memchr::memchr_iter(b'\n', self.text.as_bytes()).collect());
+        1 + ends.partition_point(|&end| end < offset)
     }
 }
 

@@ -10,7 +10,7 @@ use std::path::PathBuf;
 use clap::Args;
 use jiff::Timestamp;
 
-use self::search::Case;
+pub use self::search::Case;
 use super::{ConfigFile, Outcome, curl, load_config, parse_time, say};
 use crate::address::{Authority, BaseUrl};
 use crate::auth::Draft;

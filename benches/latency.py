@@ -1,0 +1,59 @@
+"""How long cheap requests take at a fixed rate."""
+
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import servers
+from cpu import BATCH, JSON, exchange_node, reused
+from credentials import BEARER, HAWK, hawk
+from load import ROUNDS, SECONDS, Load, latencies, p99, together
+from rig import Figure, Server, ratio
+
+RATE = 2000
+
+
+def fixed_rate(origin: Server) -> Iterator[Figure]:
+    with servers.countersign(servers.route(origin)) as ours, servers.haproxy(origin) as theirs:
+        jobs = [partial(latencies, reused(one), RATE) for one in (ours, theirs)]
+        pairs = [list(map(p99, together(jobs))) for _ in range(ROUNDS)]
+    yield ratio(f"p99 latency at {RATE:,} requests a second", pairs)
+
+
+def saturation(origin: Server) -> Iterator[Figure]:
+    node, signed = exchange_node("dsa")
+    staff = f'staff = {{ scheme = "basic", htpasswd = "{servers.made("password")}.htpasswd" }}\n'
+    routes = [servers.route(origin, name, f"/{name}") for name in ("node", "staff")]
+    forged = [line.replace("-Id: ", "-Id: 0") for line in signed]
+    text = node + staff + "".join(routes) + servers.route(origin) + servers.signing()
+    with servers.countersign(text) as ours, ThreadPoolExecutor() as pool:
+        for name, load in [
+            ("wrong passwords", Load(ours, ["Authorization: Basic YTpi"], "/staff", refused=True)),
+            ("signing", Load(ours, [BEARER, JSON], "/signing/sign/data", BATCH)),
+            ("forged DSA signatures", Load(ours, forged, "/node", refused=True)),
+        ]:
+            pairs = []
+            for _ in range(ROUNDS):
+                quiet = p99(latencies(reused(ours), RATE))
+                flood = pool.submit(load.prepare(SECONDS + 1))
+                time.sleep(0.3)
+                pairs.append((p99(latencies(reused(ours), RATE)), quiet))
+                flood.result()
+                time.sleep(0.3)
+            yield ratio(f"p99 beside {name}", pairs)
+
+
+def nonces(origin: Server) -> Iterator[Figure]:
+    """Watches cheap requests while a million nonces come, and until they have expired."""
+    text = HAWK + servers.route(origin, "hawk", "/hawk") + servers.route(origin)
+    with servers.countersign(text) as ours, ThreadPoolExecutor() as pool:
+        stock = (f"/hawk {hawk('/hawk')}" for _ in range(1_000_100))
+        flood = Load(ours, stock=stock).prepare(30, 1_000_100)
+        before, watch = ours.memory(), pool.submit(latencies, reused(ours), 500, 75)
+        if flood() < 1_000_000:
+            raise SystemExit("this machine cannot send a million requests in 30 s")
+        yield Figure("A million live nonces", [ours.memory() - before], "MiB", "added")
+        waits = watch.result()
+        detail = f"p99 is {p99(waits) / 1000:.1f} ms"
+        yield Figure("The longest wait while they come and go", [waits[-1] / 1000], "ms", detail)

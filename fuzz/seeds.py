@@ -1,0 +1,245 @@
+"""Usage: seeds.py BINARY. Fills the current folder with keys, configurations and `corpus/`."""
+
+import base64
+import hashlib
+import io
+import json
+import re
+import struct
+import subprocess
+import sys
+import tempfile
+import zipfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+SECRET = "c2VjcmV0IG9mIHRoZSBzZWVkcw=="
+FORMATS = ["github", "stripe", "slack", "standard"]
+START = """
+    listen = [{ address = "127.0.0.1:0" }, { address = "127.0.0.2:0", mode = "forward-auth" }]
+    route = [{ path = "/", auth = "anonymous" }, { path = "/admin", auth = "anonymous" }]
+    [auth]
+"""
+SECRETS = f"""
+    jwt = {{ scheme = "jwt", algorithms = "HS512", secret = "{SECRET}" }}
+    hawk = {{ scheme = "hawk", keys.a = "{SECRET}", bewit = true }}
+    link = {{ scheme = "signed-url", secret = "{SECRET}", methods = ["GET", "POST"] }}
+    hmac = {{ scheme = "http-signature", keys.a = "{SECRET}" }}
+""" + "".join(
+    f'{name} = {{ scheme = "webhook", format = "{name}", secret = "{SECRET}" }}\n'
+    for name in FORMATS
+)
+KEYS = f"""
+    shaarli = {{ scheme = "shaarli", secret = "{SECRET}" }}
+    bearer = {{ scheme = "bearer", tokens.a = "{SECRET}" }}
+    strict = {{ scheme = "jwt", algorithms = "HS512", secret = "{SECRET}", max_age = 9, audience = "a", scopes = "b", claims.c = 1, claim_headers.d = "X-D" }}
+    public = {{ scheme = "jwt", algorithms = ["ES256", "RS256"], key = ["p256.pub", "rsa.pub"] }}
+    signature = {{ scheme = "http-signature", keys.a.file = "p256.pub" }}
+    crypto = {{ scheme = "exchange-crypto", keys = {{ dsa.file = "dsa.pub", rsa.file = "rsa.pub" }} }}
+    keyczar = {{ scheme = "exchange-keyczar", keys.a.dir = "a.pub", timezone = "Europe/Stockholm" }}
+    staff = {{ scheme = "client-cert", any_certificate = true, proxy_secret = "{SECRET}" }}
+"""
+SERVICES = f"""
+    server = {{ threads = 1, access_log = "/dev/null", trusted_proxies = "127.0.0.1", max_nonces = 1000 }}
+    listen = [{{ address = "127.0.0.1:0" }}, {{ address = "127.0.0.2:0", mode = "forward-auth" }}]
+    route = [
+        {{ path = "/paste", auth = ["a", "anonymous"], service = "paste", cors.origins = "*" }},
+        {{ path = "/signing", auth = "a", service = "signing" }},
+        {{ path = "/exchange", auth = "a", service = "exchange" }},
+    ]
+    auth.a = {{ scheme = "bearer", tokens.a = "{SECRET}" }}
+    paste = {{ pow_difficulty = 0, quota = "50MiB" }}
+    pki.ca_password = "{SECRET}"
+    [signing]
+    permissions."a:a" = ["mar", "apk", "debsign"]
+    max_unpacked = "8MiB"
+    signers.mar = {{ type = "mar", private_key = "p256.key" }}
+    signers.apk = {{ type = "apk2", private_key = "certificate.key", certificate = "certificate.pem" }}
+    signers.debsign = {{ type = "gpg2", private_key = "pgp.key", mode = "debsign" }}
+"""
+
+
+def run(*command: str) -> bytes:
+    return subprocess.run(command, check=True, capture_output=True).stdout
+
+
+def seed(target: str, *inputs: bytes | str) -> None:
+    Path("corpus", target).mkdir(parents=True, exist_ok=True)
+    for content in (text.encode() if isinstance(text, str) else text for text in inputs):
+        Path("corpus", target, hashlib.sha1(content).hexdigest()).write_bytes(content)
+
+
+def keys(binary: str) -> None:
+    for kind in ("p256", "rsa", "dsa", "ed25519", "certificate"):
+        run(binary, "keygen", kind, kind)
+    run(binary, "keygen", "keyczar", "a")
+    Path("changed.pub").mkdir()
+    with tempfile.TemporaryDirectory() as home:
+        gpg = ["gpg", "--homedir", home, "--batch", "--passphrase", ""]
+        for algorithm in ("rsa2048", "nistp256", "ed25519"):
+            run(*gpg, "--quick-generate-key", algorithm, algorithm, "sign", "never")
+            seed("keys", b"\7" + run(*gpg, "--export-secret-keys", algorithm))
+        Path("pgp.key").write_bytes(run(*gpg, "--armor", "--export-secret-keys", "ed25519"))
+    for name in ("p256", "rsa", "dsa", "ed25519"):
+        seed(
+            "keys",
+            b"\0" + der(Path(f"{name}.pub").read_bytes()),
+            b"\3" + der(Path(f"{name}.key").read_bytes()),
+        )
+    for number, name in enumerate(["rsa", "p256", "dsa"], 4):
+        seed(
+            "keys",
+            bytes([number]) + der(run("openssl", "pkey", "-traditional", "-in", f"{name}.key")),
+        )
+    point = (
+        base64.urlsafe_b64encode(der(Path("ed25519.pub").read_bytes())[-32:]).decode().rstrip("=")
+    )
+    jwks = [
+        {"kty": "OKP", "crv": "Ed25519", "x": point},
+        {"kty": "EC", "crv": "P-256", "x": point, "y": point},
+        {"kty": "RSA", "n": "x" * 341 + "w", "e": "AQAB", "use": "sig"},
+    ]
+    seed("keys", *(f"\10{json.dumps(one)}" for one in jwks), f"\13{json.dumps({'keys': jwks})}")
+    seed("keys", b"\1" + der(run("openssl", "rsa", "-in", "rsa.key", "-RSAPublicKey_out")))
+    seed("keys", b"\2" + der(Path("certificate.pem").read_bytes()))
+    seed("keys", b"\11" + Path("a.pub/meta").read_bytes(), b"\12" + Path("a.pub/1").read_bytes())
+
+
+def der(pem: bytes) -> bytes:
+    return base64.b64decode(re.sub(rb"-----.*-----", b"", pem))
+
+
+def credentials(binary: str) -> None:
+    plain = [
+        "jwt",
+        "shaarli",
+        "bearer",
+        "hawk",
+        "hawk --bewit",
+        "hawk --ext e",
+        "link",
+        "hmac",
+        *FORMATS,
+    ]
+    keyed = [
+        "public --key p256.key",
+        "public --key rsa.key",
+        "signature --key p256.key",
+        "keyczar --key a.priv",
+    ]
+    for words in [
+        *plain,
+        *keyed,
+        *(f"crypto --id {name} --key {name}.key" for name in ("dsa", "rsa")),
+    ]:
+        sign = [
+            binary,
+            "sign",
+            "--at",
+            "1800000000",
+            "-c",
+            "schemes.toml",
+            "--source",
+            *words.split(),
+        ]
+        body = [] if "bewit" in words else ["--json", "{}"]
+        signed = run(*sign, *body, "http://a/b?c=d%20e").decode()
+        request = (
+            f"GET {signed.strip()} HTTP/1.1\n"
+            if signed.startswith("http:")
+            else f"POST /b?c=d%20e HTTP/1.1\nHost: a\n{signed}\n{{}}"
+        )
+        seed("credentials", request)
+        seed("explain", request, run(*sign, *body, "--curl", "http://a/b?c=d%20e"))
+    covered = '"@query-param";name="c" "x";sf "x";bs "x";key="k" "@target-uri" "@method"'
+    seed(
+        "credentials",
+        f'GET /?c=d HTTP/1.1\nHost: a\nX: k=1\nSignature: s=:AAAA:\nSignature-Input: s=({covered});created=1800000000;keyid="a"\n',
+    )
+    seed(
+        "credentials",
+        f"GET / HTTP/1.1\nHost: a\nX-Proxy-Secret: {SECRET}\nX-SSL-Client-SHA1: {'ab' * 20}\n",
+    )
+    seed(
+        "explain",
+        "curl -sSX POST -u a:b -d $'a\\n\\x41\\u00e9' --data-urlencode 'a=b c' -G \"http://a/\"",
+    )
+    seed("explain", "> POST / HTTP/1.1\n> Host: a\n> Transfer-Encoding: chunked\n\n1\na\n0\n")
+
+
+def services() -> None:
+    for start, headers, body in [
+        ("POST /paste", "X-Expiry: 60\nX-Burn-After-Read: 1\nX-Forwarded-For: [::1]:2\n", "a"),
+        ("POST /paste", "Content-Type: application/json\n", '{"content": "\\u00e9"}'),
+        ("GET /paste/0123456789ab/raw", "Origin: http://a\nX-Forwarded-Host: a:1\n", ""),
+        ("OPTIONS /paste", "Origin: http://a\nAccess-Control-Request-Method: PUT\n", ""),
+        ("POST /paste/pki/ca", "Content-Type: application/json\n", '{"common_name": "a"}'),
+        ("POST /paste/pki/issue", "Content-Type: application/json\n", '{"common_name": "a"}'),
+        ("GET /paste/pki/certs", "X-Forwarded-Method: GET\nX-Forwarded-Uri: /paste?a\n", ""),
+        ("POST /exchange/file/", "Expect: 100-continue\nContent-Type: a/b\n", "a"),
+        ("GET /exchange/file/?sender=a&limit=2&after=1", "Range: bytes=0-1\n", ""),
+        (
+            "POST /signing/sign/data",
+            "Content-Type: application/json\n",
+            '[{"input": "AAAA", "options": {"sigalg": 3}}]',
+        ),
+    ]:
+        head = f"{start} HTTP/1.1\nHost: a\nAuthorization: Bearer {SECRET}\n{headers}"
+        chunks = f"Transfer-Encoding: chunked\n\n{len(body):x}\n{body}\n0\n\n"
+        for rest in (f"Content-Length: {len(body)}\n\n{body}", chunks):
+            seed("http", (head + rest).replace("\n", "\r\n"))
+    for method in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        with zipfile.ZipFile(package := io.BytesIO(), "w", method) as archive:
+            for name in ("AndroidManifest.xml", "a/", "META-INF/A.SF"):
+                archive.writestr(name, "text")
+            with archive.open("b.so", "w", force_zip64=True) as file:
+                file.write(b"text")
+        seed("archives", b"\1" + package.getvalue())
+    for middle in (b"", struct.pack(">QIIIII", 55, 1, 3, 4, 0, 0)):
+        index = struct.pack(">IIII", 14, 8 + len(middle), 1, 0o644) + b"a\0"
+        seed("archives", b"\0MAR1" + struct.pack(">I", 9 + len(middle)) + middle + b"a" + index)
+    changes = f"Files:\n {'0' * 32} 1 a b a.dsc\nChecksums-Sha256:\n {'0' * 64} 1 a.dsc\n"
+    signed = f"-----BEGIN PGP SIGNED MESSAGE-----\nHash: SHA1\n\n{changes}\n-----BEGIN PGP SIGNATURE-----\n"
+    seed("archives", f"\2{changes}", f"\2{signed}")
+
+
+def main() -> None:
+    keys(binary := sys.argv[1])
+    for name, text in [
+        ("routes", START),
+        ("secrets", START + SECRETS),
+        ("strangers", START + SECRETS.replace(SECRET, "A" * 28)),
+        ("schemes", START + SECRETS + KEYS),
+        ("services", SERVICES),
+    ]:
+        Path(f"{name}.toml").write_text(text)
+        seed("config", text)
+    for page in ROOT.glob("docs/**/*.md"):
+        seed("config", *re.findall(r"```toml\n(.*?)```", page.read_text(), re.DOTALL))
+    seed("config", *(path.read_text() for path in ROOT.glob("config/*.toml")))
+    credentials(binary)
+    services()
+    claims = {
+        "iat": 1800000000,
+        "exp": 2e9,
+        "nbf": 1,
+        "sub": "a",
+        "aud": ["a"],
+        "scope": "b",
+        "c": 1,
+        "d": {},
+    }
+    seed("claims", '{"alg":"HS512","kid":"a"}\n' + json.dumps(claims))
+    seed(
+        "dates",
+        "20270115080000000000",
+        "Fri, 15 Jan 2027 08:00:00 GMT",
+        "Fri, 15 Jan 2027 09:00:00",
+        "2027-01-15T08:00:00Z",
+        "1800000000.5",
+    )
+    seed("paths", "admin", "a/../admin", "%61dmin;x", "a%2Fb", "./%252e/\\admin", "Admin.", "admi")
+
+
+if __name__ == "__main__":
+    main()

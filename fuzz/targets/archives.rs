@@ -1,0 +1,34 @@
+//! A file to sign. The first byte chooses the signer.
+#![no_main]
+
+use std::sync::LazyLock;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use countersign::internals::InProcess;
+use countersign_fuzz::{SECRET, check_answer, load};
+
+static GATEWAY: LazyLock<InProcess> =
+    LazyLock::new(|| load("services.toml").start().expect("a gateway"));
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let Some((kind, file)) = input.split_first() else { return };
+    let file = BASE64_STANDARD.encode(file);
+    let (route, item) = match kind {
+        0 => ("file", format!(r#""keyid":"mar","input":"{file}""#)),
+        1 => ("file", format!(r#""keyid":"apk","input":"{file}""#)),
+        2 => (
+            "files",
+            format!(
+                r#""keyid":"debsign","files":[{{"name":"a.dsc","content":"YQ=="}},{{"name":"a.changes","content":"{file}"}}]"#
+            ),
+        ),
+        _ => return,
+    };
+    let body = format!("[{{{item}}}]");
+    let request = format!(
+        "POST /signing/sign/{route} HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer {SECRET}\r\n\
+         Content-Type: application/json\r\nContent-Length: {}\r\n\r\n{body}",
+        body.len()
+    );
+    check_answer(&GATEWAY.converse(0, request.as_bytes()));
+});

@@ -1,0 +1,63 @@
+//! Ways in for the benchmarks and the fuzz targets. They may change in any release.
+
+use std::path::{Path, PathBuf};
+
+use http::Method;
+use jiff::Timestamp;
+
+use crate::auth::Draft;
+use crate::cli::explain::{Case, input};
+use crate::config::Config;
+pub use crate::gateway::InProcess;
+use crate::settings::Document;
+
+/// A configuration, and the path that it has or would have.
+pub struct Loaded(Config, PathBuf);
+
+/// A request at rest.
+pub struct Request(Draft);
+
+impl Loaded {
+    /// The error is the report.
+    pub fn parse(path: &Path, text: String) -> Result<Self, String> {
+        let (config, report) = Document::parse(path, text, Config::read);
+        config.map(|config| Self(config, path.to_owned())).ok_or_else(|| report.to_string())
+    }
+
+    /// The name of the route that a GET of `path` takes.
+    pub fn route(&self, path: &str) -> Option<&str> {
+        self.0.router.resolve("", &Method::GET, path).ok().map(|route| &*route.name)
+    }
+
+    /// How many sources verify the request at `now`.
+    pub fn verify(&self, Request(draft): &Request, now: Timestamp) -> usize {
+        self.0.sources.iter().filter(|source| draft.verify(&*source.scheme, now).is_ok()).count()
+    }
+
+    /// The mistakes that `countersign explain` would name.
+    pub fn explain(&self, Request(draft): &Request, now: Timestamp) -> Vec<String> {
+        let mut body = Vec::new();
+        let _ = draft.read_body(|piece| body.extend_from_slice(piece));
+        let case = Case { config: &self.1, draft, body: &body, addresses: Vec::new(), now };
+        self.0.sources.iter().filter_map(|source| case.search(source)).flatten().collect()
+    }
+
+    /// Gives each source that fetches its keys this key set.
+    pub fn publish(&self, document: &[u8]) {
+        for jwks in self.0.sources.iter().filter_map(|source| source.scheme.jwks()) {
+            let _ = jwks.replace(document.to_vec().into());
+        }
+    }
+
+    /// Serves it, with no socket.
+    pub fn start(self) -> Result<InProcess, String> {
+        InProcess::start(self.0)
+    }
+}
+
+impl Request {
+    /// From raw HTTP or a curl command.
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        input::parse(text, |_| false).ok().map(Self)
+    }
+}

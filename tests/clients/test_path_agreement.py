@@ -1,0 +1,136 @@
+"""Whatever an open route admits reaches nothing under /admin, on real servers."""
+
+import contextlib
+import random
+import socket
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from harness import free_port, nginx, server
+
+SECRET = b"for administrators only"
+SLASHES = ["/"] * 14 + [
+    "//",
+    "/./",
+    "%2f",
+    "%2F",
+    "%252f",
+    "\\",
+    "%5c",
+    "/%2e/",
+    ";/",
+    "/;a/",
+    "%c0%af",
+]
+DETOURS = [
+    *("..", "..", "%2e%2e", ".%2E", "%252e%252e", "..;", "..%20", "...", "..%00", "%c0%ae%c0%ae"),
+    *(".", "", "public", "public", "public;a", "public.", "a", "%", "%3f", "%23", "?", "#", "%09"),
+]
+NAMES = ["admin"] * 6 + [
+    "ADMIN",
+    "%61dmin",
+    "%2561dmin",
+    "admin.",
+    "admin%20",
+    "admin;a",
+    "adm%c4%b0n",
+    "admin%00",
+    "%0aadmin",
+]
+ENDINGS = [""] * 6 + [
+    "?a",
+    "#a",
+    ";a",
+    "?/../../public/",
+    "#/../../public/",
+    "/.",
+    "%00",
+    "/..",
+    "%3f",
+]
+FLASK = f"""
+import flask, sys
+app = flask.Flask("a")
+app.add_url_rule("/admin/<path:_>", "admin", lambda _: {SECRET})
+app.add_url_rule("/public/<path:_>", "public", lambda _: "open")
+app.run(port=int(sys.argv[1]))
+"""
+SLIM = f"""<?php
+require 'Slim/autoload.php';
+$_SERVER['SCRIPT_NAME'] = '/index.php';
+$app = new Slim\\App();
+$app->get('/admin/{{a:.*}}', fn ($request, $response) => $response->write('{SECRET.decode()}'));
+$app->get('/public/{{a:.*}}', fn ($request, $response) => $response->write('open'));
+$app->run();
+"""
+
+
+def targets(count):
+    dice = random.Random(1)
+    for _ in range(count):
+        start = dice.choice([[], ["public"], ["public"]])
+        parts = [*start, *dice.choices(DETOURS, k=dice.randrange(3)), dice.choice(NAMES), "page"]
+        path = "".join(dice.choice(SLASHES) + part for part in parts)
+        yield (
+            dice.choice(["", "", "", "http://a"])
+            + "/" * (path[0] != "/")
+            + path
+            + dice.choice(ENDINGS)
+        )
+
+
+def fetch(port, target):
+    with socket.create_connection(("127.0.0.1", port), 30) as client:
+        client.sendall(f"GET {target} HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n".encode())
+        with contextlib.suppress(ConnectionResetError):
+            return client.makefile("rb").read()
+    return b""
+
+
+def serve(kind, folder, port):
+    for name, content in [("admin", SECRET), ("public", b"open")]:
+        (folder / name).mkdir()
+        (folder / name / "page").write_bytes(content)
+    (folder / "index.php").write_text(SLIM)
+    if kind == "nginx":
+        return nginx(
+            folder, port, f"root {folder}; location /admin/ {{ return 200 '{SECRET.decode()}'; }}"
+        )
+    command = {
+        "php": ["php", "-S", f"127.0.0.1:{port}"],
+        "slim": ["php", "-S", f"127.0.0.1:{port}", "index.php"],
+        "http.server": [sys.executable, "-m", "http.server", "--bind", "127.0.0.1", port],
+        "flask": [sys.executable, "-c", FLASK, port],
+    }
+    return server(port, *command[kind], cwd=folder)
+
+
+@pytest.mark.parametrize("kind", ["nginx", "php", "slim", "http.server", "flask"])
+def test_an_open_route_never_reaches_a_closed_resource(kind, start, tmp_path):
+    port, generated = free_port(), sorted(set(targets(5000)))
+
+    def route(path, source, base="", extra=""):
+        return f"[[route]]\npath = '{path}'\nauth = '{source}'\nupstream = 'http://127.0.0.1:{port}{base}'\n{extra}\n"
+
+    def answers(port):
+        with ThreadPoolExecutor(4) as pool:
+            return dict(
+                zip(generated, pool.map(lambda target: fetch(port, target), generated), strict=True)
+            )
+
+    with serve(kind, tmp_path, port):
+        # The targets are worth trying only if many of them do reach it.
+        assert sum(SECRET in answer for answer in answers(port).values()) > 30
+        for index, routes in enumerate(
+            [
+                route("/", "anonymous") + route("/admin", "a"),
+                route("/", "a") + route("/public", "anonymous"),
+                route("/public", "anonymous", "/public", "strip_prefix = true"),
+            ]
+        ):
+            source = "[auth.a]\nscheme = 'bearer'\ntokens.a = 'a-token-that-is-never-sent'\n"
+            gateway = start(source + routes, tmp_path / str(index))
+            through = answers(int(gateway.url.split(":")[2]))
+            assert [target for target, answer in through.items() if SECRET in answer] == []
+            assert sum("upstream" in entry for entry in gateway.log()) > 100
