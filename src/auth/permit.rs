@@ -25,6 +25,7 @@ pub struct Pending {
 /// Forwarding and the built-in services take one. Only [`Pending::finish`] makes one that names a caller.
 pub struct Permit {
     covers_body: bool,
+    is_single_use: bool,
     identity: Option<Identity>,
     asserted: Vec<(HeaderName, HeaderValue)>,
 }
@@ -61,17 +62,18 @@ impl Pending {
         for (scheme, check) in self.body_checks {
             self.nonces.extend(check.finish()?.into_iter().map(|nonce| (scheme, nonce)));
         }
+        let is_single_use = !self.nonces.is_empty();
         for (scheme, nonce) in self.nonces {
             claim(scheme, nonce).await?;
         }
-        Ok(Permit { covers_body, identity: self.identity, asserted: self.asserted })
+        Ok(Permit { covers_body, is_single_use, identity: self.identity, asserted: self.asserted })
     }
 }
 
 impl Permit {
     /// For a request that a shadow route would have refused. It names nobody.
     pub fn unverified() -> Self {
-        Self { covers_body: false, identity: None, asserted: Vec::new() }
+        Self { covers_body: false, is_single_use: false, identity: None, asserted: Vec::new() }
     }
 
     /// `None` for an anonymous caller.
@@ -82,6 +84,11 @@ impl Permit {
     /// Whether a credential vouches for the body.
     pub fn covers_body(&self) -> bool {
         self.covers_body
+    }
+
+    /// Whether a nonce was claimed for it.
+    pub fn is_single_use(&self) -> bool {
+        self.is_single_use
     }
 
     /// The SHA-1 of the caller's verified certificate, in hex.

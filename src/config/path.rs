@@ -12,7 +12,7 @@ const MAX_EXPLORED: usize = 96 << 10;
 type Rewrite = fn(&[u8]) -> Vec<u8>;
 
 /// What various servers do to a path before they look it up, in any order and any number.
-const REWRITES: [Rewrite; 6] = [
+const REWRITES: [Rewrite; 7] = [
     |path| percent_decode(path).collect(),
     |path| path.iter().map(|&byte| if byte == b'\\' { b'/' } else { byte }).collect(),
     |path| map_segments(path, |segment| Some(before(segment, b";"))),
@@ -23,7 +23,14 @@ const REWRITES: [Rewrite; 6] = [
     },
     |path| map_segments(path, |segment| Some(without_padding(segment))),
     |path| before(path, b"?#\0").to_vec(),
+    |path| after_host(path).unwrap_or(path).to_vec(),
 ];
+
+/// A URL parser takes the `a` of `//a/b` for a host, and leaves `/b` as the path.
+pub fn after_host(path: &[u8]) -> Option<&[u8]> {
+    let slashes = path.iter().take_while(|byte| b"/\\".contains(byte)).count();
+    (slashes > 1).then(|| &path[slashes + before(&path[slashes..], b"/\\").len()..])
+}
 
 /// The path that routes are matched against. Only spaces and non-ASCII bytes are decoded, since
 /// they have no other spelling.

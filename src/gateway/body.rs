@@ -51,20 +51,30 @@ pub async fn pump(
         let mut next = pin!(from.next());
         let frame = match poll_once(next.as_mut()).await {
             Some(frame) => frame,
-            None => {
-                to.flush().await.map_err(Broken::Sink)?;
-                tokio::select! {
-                    biased;
-                    frame = next => frame,
-                    () = to.closed() => return Err(Broken::Sink(io::ErrorKind::ConnectionReset.into())),
-                }
-            }
+            None => wait_for(next, to).await.map_err(Broken::Sink)?,
         };
         match frame.map_err(Broken::Source)? {
             Frame::Data(data) => to.write(data).await.map_err(Broken::Sink)?,
             Frame::End(trailers) => return to.finish(trailers).await.map_err(Broken::Sink),
         }
         moved();
+    }
+}
+
+/// Flushes meanwhile. The source stays polled, so that a stuck sink is not taken for a slow source.
+async fn wait_for<F: Future>(mut next: Pin<&mut F>, to: &mut impl Sink) -> io::Result<F::Output> {
+    {
+        let mut flush = pin!(to.flush());
+        tokio::select! {
+            biased;
+            flushed = &mut flush => flushed?,
+            frame = &mut next => return flush.await.map(|()| frame),
+        }
+    }
+    tokio::select! {
+        biased;
+        frame = next => Ok(frame),
+        () = to.closed() => Err(io::ErrorKind::ConnectionReset.into()),
     }
 }
 

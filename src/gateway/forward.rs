@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::admission::hold;
+use super::admission::{hold, method_overrides};
 use super::client::Client;
 use super::header_policy::{RequestPolicy, ResponsePolicy};
 use super::relay::Relay;
@@ -56,8 +56,10 @@ pub async fn forward<'a>(
     let whole = held.filter(|_| client.body.finished);
     let length = whole.map_or(request.length, |held| BodyLength::of(held.len()));
     let last = could_pass_for_a_request(length, whole);
-    let repeatable =
-        request.head.method.is_safe() && (whole.is_some() || length == BodyLength::Empty);
+    let repeatable = request.head.method.is_safe()
+        && (whole.is_some() || length == BodyLength::Empty)
+        && !policy.permit.is_single_use()
+        && method_overrides(request).next().is_none();
     let responses = ResponsePolicy {
         route: Some(policy.route),
         request_headers: &request.head.headers,
@@ -101,11 +103,18 @@ pub async fn forward<'a>(
     }
 }
 
-/// An upstream that ignores a body reads it as its next request, which nobody has verified. So
-/// such a body must be the last thing on its connection. A chunked one starts with a number.
+/// An upstream that ignores a body reads it as its next request, or as the start of that, which
+/// nobody has verified. So such a body must be the last thing on its connection. A chunked one
+/// starts with a number.
 fn could_pass_for_a_request(length: BodyLength, held: Option<&Spool>) -> bool {
-    let has_request_line = |body| {
-        [&b"HTTP/"[..], b"GET"].iter().any(|word| memchr::memmem::find(body, word).is_some())
+    let starts_with_method = |line: &[u8]| {
+        let line = line.trim_ascii_start();
+        let letters = line.iter().take_while(|byte| byte.is_ascii_alphabetic()).count();
+        letters > 0 && line.get(letters).is_none_or(u8::is_ascii_whitespace)
+    };
+    let has_request_line = |body: &[u8]| {
+        memchr::memmem::find(body, b"HTTP/").is_some()
+            || body.split(|&byte| byte == b'\n').any(starts_with_method)
     };
     matches!(length, BodyLength::Known(_))
         && held.and_then(Spool::in_memory).is_none_or(has_request_line)

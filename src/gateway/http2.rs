@@ -25,8 +25,13 @@ use crate::auth::BodyLength;
 use crate::refusal::Cause;
 
 const MAX_STREAMS: u32 = 100;
-pub const STREAM_WINDOW: u32 = 256 << 10;
-pub const CONNECTION_WINDOW: u32 = 1 << 20;
+pub const STREAM_WINDOW: u32 = 128 << 10;
+/// Enough that stalled uploads cannot starve the other streams.
+const CONNECTION_WINDOW: u32 = MAX_STREAMS * STREAM_WINDOW;
+/// `h2` charges 256 bytes for each waiting frame. This allows a window of empty gRPC messages.
+pub const FRAME_BUDGET: usize = STREAM_WINDOW as usize / 5 * 256;
+/// More than in HTTP/1, since each cookie may be a line of its own.
+const MAX_LINES: usize = 1024;
 /// How long a connection with no request in flight has to acknowledge that it is closing.
 const GOODBYE: Duration = Duration::from_millis(500);
 
@@ -47,6 +52,7 @@ pub async fn serve(
         .max_header_list_size(4 * max_header_size as u32)
         .initial_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW)
+        .data_frame_budget(FRAME_BUDGET)
         .max_send_buffer_size(64 << 10)
         .handshake(tokio::io::join(Cursor::new(received).chain(transport.0), transport.1));
     let Ok(Ok(mut connection)) = timeout(patience, handshake).await else { return };
@@ -106,6 +112,9 @@ async fn serve_stream(
     let length = match inspect::declared_length(&head.headers) {
         _ if head.raw_path().len() + field_sizes.sum::<usize>() > config.server.max_header_size => {
             Err(Cause::HeadersTooLarge.because("the head is over `max_header_size`"))
+        }
+        _ if head.headers.len() > MAX_LINES => {
+            Err(Cause::HeadersTooLarge.because("the head has over 1,024 lines"))
         }
         Ok(None) if body.is_end_stream() => Ok(BodyLength::Empty),
         declared => declared.map(|length| length.unwrap_or(BodyLength::Unknown)),

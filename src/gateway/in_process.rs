@@ -18,7 +18,7 @@ pub struct InProcess(Gateway, Runtime);
 impl InProcess {
     pub(crate) fn start(config: Config) -> Result<Self, String> {
         let runtime = Builder::new_current_thread().enable_all().build().map_err(cannot_start)?;
-        Ok(Self(runtime.block_on(Gateway::new(config))?, runtime))
+        Ok(Self(runtime.block_on(Gateway::new(config, super::reload::Occasion::Reload))?, runtime))
     }
 
     /// What the listener with this index answers to the HTTP/1 of one connection.

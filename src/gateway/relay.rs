@@ -117,11 +117,14 @@ impl<'a> Relay<'a> {
             if self.grpc { self.upstream.stream_timeout } else { self.upstream.response_timeout };
         let status = tokio::select! {
             biased;
-            status = receiver.read_head() => status.map_err(Refusal::upstream)?,
+            status = receiver.read_head() => status,
             () = responder.closed(), if !self.provisional.is_open() => return Err(Cause::ClientGone.because("the client left")),
             () = self.stalled(patience) => return Err(Cause::UpstreamTimeout.because("no answer within `response_timeout`")),
         };
-        self.answered.store(true, Relaxed);
+        let is_silent =
+            status.as_ref().is_err_and(|error| error.kind() != io::ErrorKind::InvalidData);
+        self.answered.store(!is_silent, Relaxed);
+        let status = status.map_err(Refusal::upstream)?;
         self.provisional.settle(status.is_success()).await;
         if status == StatusCode::SWITCHING_PROTOCOLS && !(self.websocket && receiver.is_websocket())
         {

@@ -1,8 +1,10 @@
 //! Puts a configuration into effect, at the start and at each reload.
 
+use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use tokio::task::JoinSet;
@@ -17,6 +19,13 @@ use crate::services::Context;
 use crate::settings::Inputs;
 use crate::store::{Ledger, Redis, StoreError};
 
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Occasion {
+    Start,
+    Upgrade,
+    Reload,
+}
+
 pub(super) fn context(config: &Config, ledger: Ledger, threads: usize) -> Result<Context, String> {
     Ok(Context {
         records: Arc::new(config.store.records(&config.server.data_dir)?),
@@ -27,7 +36,7 @@ pub(super) fn context(config: &Config, ledger: Ledger, threads: usize) -> Result
 }
 
 impl Gateway {
-    pub(super) async fn new(config: Config) -> Result<Self, String> {
+    pub(super) async fn new(config: Config, occasion: Occasion) -> Result<Self, String> {
         let context = context(
             &config,
             Ledger::new(config.store.redis.clone().map(Redis::new)),
@@ -39,7 +48,7 @@ impl Gateway {
             log: AccessLog::start().map_err(cannot_start)?,
             metrics: Default::default(),
         };
-        gateway.prepare(&gateway.config.load_full()).await?;
+        gateway.prepare(&gateway.config.load_full(), occasion).await?;
         Ok(gateway)
     }
 
@@ -74,7 +83,7 @@ impl Gateway {
         {
             warn!("`threads` and `max_connections` change only at a restart");
         }
-        self.prepare(&new).await?;
+        self.prepare(&new, Occasion::Reload).await?;
         upstream::health::inherit(&old, &new);
         key_sets::inherit(&old, &new);
         self.metrics.retain(&new);
@@ -83,7 +92,7 @@ impl Gateway {
     }
 
     /// Does what can fail first, so that a failure changes nothing.
-    async fn prepare(&self, config: &Config) -> Result<(), String> {
+    async fn prepare(&self, config: &Config, occasion: Occasion) -> Result<(), String> {
         let (server, context) = (&config.server, &self.context);
         let create = |folder: &Path| {
             let created = std::fs::DirBuilder::new().recursive(true).mode(0o700).create(folder);
@@ -112,15 +121,37 @@ impl Gateway {
         if config.claims_nonces() {
             let folder = server.data_dir.join("nonces");
             create(&folder)?;
-            context
-                .ledger
-                .open_journal(folder.clone())
+            self.open_journal(&folder, occasion, server.drain_timeout)
+                .await
                 .map_err(|error| format!("cannot use {}: {error}", folder.display()))?;
         }
         self.log.open(&server.access_log)?;
         context.ledger.configure(server.max_nonces);
         context.spools.configure(server.max_spool, server.spool_dir());
         Ok(())
+    }
+
+    /// A process that was told to stop gives up its ports at once, but its journal only when it ends.
+    async fn open_journal(
+        &self,
+        folder: &Path,
+        occasion: Occasion,
+        drain: Duration,
+    ) -> io::Result<()> {
+        let open =
+            || self.context.ledger.open_journal(folder.to_owned(), occasion == Occasion::Upgrade);
+        let is_taken = |outcome: &io::Result<()>| {
+            outcome.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
+        };
+        let (mut outcome, started) = (open(), Instant::now());
+        if occasion == Occasion::Start && is_taken(&outcome) {
+            warn!("waiting for the gateway that is using {} to end", folder.display());
+            while is_taken(&outcome) && started.elapsed() < drain + Duration::from_secs(3) {
+                tokio::time::sleep(Duration::from_millis(20)).await;
+                outcome = open();
+            }
+        }
+        outcome
     }
 
     /// Health checks, key sets and the services' upkeep. They stop when the set is dropped.

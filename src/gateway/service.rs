@@ -2,12 +2,12 @@
 
 use async_trait::async_trait;
 
-use super::admission::hold;
+use super::admission::{Limiter, hold};
 use super::client::Client;
 use super::header_policy::RequestPolicy;
 use super::inspect::Inspected;
 use crate::refusal::{Cause, Refusal};
-use crate::services::{Call, Context, Reply, Service, Upload};
+use crate::services::{Attempts, Call, Context, Reply, Service, Upload};
 use crate::store::Spool;
 
 struct Body<'a, 'c> {
@@ -22,6 +22,7 @@ pub async fn call(
     service: &dyn Service,
     context: &Context,
     policy: &RequestPolicy<'_>,
+    limiter: Limiter<'_>,
     held: Option<Spool>,
     client: &mut Client<'_>,
 ) -> Result<Reply, Refusal> {
@@ -40,6 +41,7 @@ pub async fn call(
         client: request.client,
         request_id: request_id.to_str().unwrap_or_default(),
         length: request.length,
+        attempts: &limiter,
         body: &mut Body { context, request, held, client },
     };
     service.call(call).await
@@ -58,5 +60,12 @@ impl Upload for Body<'_, '_> {
                 hold(self.context, self.request, self.client).await
             }
         }
+    }
+}
+
+#[async_trait]
+impl Attempts for Limiter<'_> {
+    async fn check(&self) -> Result<(), Refusal> {
+        self.check_failures().await
     }
 }

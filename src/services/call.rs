@@ -39,7 +39,14 @@ pub struct Call<'a> {
     pub client: IpAddr,
     pub request_id: &'a str,
     pub length: BodyLength,
+    pub attempts: &'a dyn Attempts,
     pub body: &'a mut dyn Upload,
+}
+
+/// The caller's standing under `failure_limit`.
+#[async_trait]
+pub trait Attempts: Sync {
+    async fn check(&self) -> Result<(), Refusal>;
 }
 
 /// A request's body, which is read only if the service asks for it.

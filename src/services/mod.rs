@@ -2,6 +2,7 @@
 
 mod call;
 mod exchange;
+mod metered;
 mod paste;
 mod pki;
 mod reply;
@@ -12,7 +13,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-pub use self::call::{Call, Context, Upload};
+pub use self::call::{Attempts, Call, Context, Upload};
 pub use self::paste::solves;
 pub use self::reply::{Body, Reply};
 use crate::auth::Allow;

@@ -37,13 +37,14 @@ impl Ledger {
         self.max_nonces.store(max_nonces, Relaxed);
     }
 
-    /// Reads the journal and starts to write it, unless that has been done.
-    pub fn open_journal(&self, folder: PathBuf) -> io::Result<()> {
+    /// Reads the journal and starts to write it, unless that has been done. It fails with
+    /// `WouldBlock` while another process writes it, whose claims this one would not learn of.
+    pub fn open_journal(&self, folder: PathBuf, is_successor: bool) -> io::Result<()> {
         if self.journal.get().is_none() {
-            let now = now();
-            let _ = self
-                .journal
-                .set(Journal::open(folder, |entry| drop(self.nonces.restore(entry, now)))?);
+            let (now, may_share) = (now(), is_successor || self.redis.is_some());
+            let journal =
+                Journal::open(folder, may_share, |entry| drop(self.nonces.restore(entry, now)))?;
+            let _ = self.journal.set(journal);
         }
         Ok(())
     }
@@ -103,6 +104,10 @@ impl Ledger {
         }
         match self.keep(Entry::Claim(claim)).await {
             Err(ClaimError::TooOld) => Ok(()),
+            Err(error @ (ClaimError::Full | ClaimError::Unavailable(_))) => {
+                let _ = Box::pin(redis.release(&claim)).await;
+                Err(error)
+            }
             other => other,
         }
     }

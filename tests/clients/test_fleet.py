@@ -6,6 +6,10 @@ import hmac
 import http.client
 import itertools
 import os
+import select
+import socket
+import socketserver
+import sqlite3
 import subprocess
 import threading
 import time
@@ -125,16 +129,9 @@ def check_exactness(gateways, count):
 
 def test_the_embedded_stores_suite_passes_on_the_shared_ones(redis, postgres):
     modules = "credentials:: exchange:: limits:: paste:: pki:: webhooks::"
-    command = [
-        "cargo",
-        "test",
-        "--locked",
-        "--",
-        "--test-threads=6",
-        *modules.split(),
-        "--skip",
-        "auth::",
-    ]
+    # `max_nonces` does not bound Redis; its own limit has a test below.
+    skipped = "--skip auth:: --skip a_full_nonce_store"
+    command = f"cargo test --locked -- --test-threads=6 {modules} {skipped}".split()
     variables = {"TEST_REDIS": redis.url, "TEST_POSTGRES": postgres.url}
     subprocess.run(command, cwd=ROOT, env=os.environ | variables, check=True, timeout=1800)
     assert int(postgres.ask("SELECT COUNT(*) FROM pg_tables WHERE tablename = 'pastes'")) > 10
@@ -234,7 +231,12 @@ def test_a_slow_copy_and_a_widened_window(fleet, redis):
         assert uploads[0].result() == 200 and uploads[1].result() in (401, None)
     assert any(entry.get("reason") == "replayed" for entry in first.log())
     first.reload("max_skew = 2", "max_skew = 61")
+    late = signed()
+    assert status(second, late) == 200
     assert [status(first, early), status(first, signed())] == [401, 200]
+    # Its nonce was still there when the window widened, but is kept for the narrow one.
+    time.sleep(14)
+    assert [status(first, late), status(first, signed())] == [401, 200]
 
 
 def test_a_store_that_hangs_or_is_down(fleet, redis, postgres):
@@ -263,9 +265,65 @@ def test_a_store_that_hangs_or_is_down(fleet, redis, postgres):
     postgres.start()
     await_ready(gateways)
     assert [status(gateway, signed()), status(gateway, TOKEN, "/paste", "d")] == [200, 201]
+    used = signed()
+    assert status(gateway, used) == 200
+    redis.ask("config", "set", "maxmemory", "1")
+    assert [status(gateway, signed()), status(gateway, TOKEN)] == [503, 200]
+    eventually(lambda: "OOM" in readiness(gateway).text, "the news that it is full")
+    redis.ask("config", "set", "maxmemory", "0")
+    eventually(lambda: status(gateway, signed()) == 200, "room in Redis")
+    assert status(gateway, used) == 401
     redis.ask("config", "set", "maxmemory", "1gb", "maxmemory-policy", "allkeys-lru")
-    redis.ask("client", "kill", "type", "normal")
     eventually(lambda: "noeviction" in readiness(gateway).text, "the refusal to use it")
+    redis.ask("del", *redis.ask("keys", "*:n:*").split())
+    redis.ask("config", "set", "maxmemory", "0")
+    await_ready(gateways)
+    assert status(gateway, used) == 401
+
+
+def test_a_delivery_that_got_503_may_come_again(fleet, redis):
+    first, second, _ = gateways = fleet(f"redis = '{redis.url}'")
+    with redis.frozen():
+        assert status(first, delivery()) == 503
+    await_ready(gateways)
+    eventually(lambda: status(second, delivery()) == 200, "the retry to pass")
+    # Withdrawing a copy must leave the delivery that succeeded.
+    with redis.frozen():
+        assert status(first, delivery()) == 503
+    await_ready(gateways)
+    assert status(first, delivery()) == 401
+
+    first.reload("[admin]", "[server]\nmax_nonces = 1\n[admin]")
+    one, other = signed(ahead=30), signed(ahead=30)
+    assert [status(first, one), status(first, other), status(second, other)] == [200, 503, 200]
+
+
+def test_postgres_connections_that_go_silent_free_their_places(start, postgres):
+    """Each of the first connections goes silent at the ping with which it returns to the pool."""
+    silenced = []
+
+    class Proxy(socketserver.BaseRequestHandler):
+        def handle(self):
+            with socket.create_connection(("127.0.0.1", postgres.port)) as server:
+                has_asked = False
+                while True:
+                    source = select.select([self.request, server], [], [])[0][0]
+                    if not (data := source.recv(1 << 16)):
+                        return
+                    has_asked |= is_armed and data.startswith(b"B")
+                    if has_asked and data == b"S\0\0\0\4" and len(silenced) < 5:
+                        silenced.append(self)
+                        return self.request.recv(1)
+                    (server if source is self.request else self.request).sendall(data)
+
+    socketserver.ThreadingTCPServer.daemon_threads, is_armed = True, False
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Proxy) as proxy:
+        threading.Thread(target=proxy.serve_forever, daemon=True).start()
+        url = postgres.url.replace(str(postgres.port), str(proxy.server_address[1]))
+        gateway = start(f"{SOURCES}{SERVICES}[store]\npostgres = '{url}'\npostgres_timeout = 1")
+        is_armed = True
+        eventually(lambda: readiness(gateway).ok and len(silenced) == 5, "new connections")
+        proxy.shutdown()
 
 
 def test_records_stay_exact_across_nodes(fleet, redis, postgres):
@@ -410,6 +468,8 @@ def test_copy_backup_and_restore(start, postgres, tmp_path):
     assert "exists already" in cli(tmp_path, "store", "backup", backup, check=False).stderr
     assert backup.stat().st_mode & 0o077 == 0
     check_whole(start(SOURCES + SERVICES, tmp_path / "restored"))
+    with contextlib.closing(sqlite3.connect(backup)) as restored:
+        assert restored.execute("PRAGMA journal_mode").fetchone() == ("wal",)
 
     gateway.kill()
     assert "1 pastes" in cli(tmp_path, "store", "copy", "--to", postgres.url).stdout

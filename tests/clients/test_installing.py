@@ -7,7 +7,7 @@ import shutil
 from harness import BINARY, ROOT, cli, free_port, run
 
 LICENCES = {"Apache-2.0", "BSD-2-Clause", "BSD-3-Clause", "CC0-1.0", "ISC", "MIT", "Zlib"}
-LICENCES |= {"CDLA-Permissive-2.0", "Unicode-3.0"}
+LICENCES |= {"BSL-1.0", "CDLA-Permissive-2.0", "Unicode-3.0"}
 
 
 def test_the_readmes_three_commands(tmp_path, upstream):
@@ -54,8 +54,8 @@ def test_every_dependency_has_a_permissive_licence():
     lines = set(listing.stdout.splitlines())
     assert len(lines) > 100
     for line in lines:
-        terms = line.split("|")[0].replace("/", " OR ").split(" AND ")
-        assert all(LICENCES & set(term.strip("()").split(" OR ")) for term in terms), line
+        terms = line.split("|")[0].split(" AND ")
+        assert all(LICENCES & set(re.findall(r"[\w.-]+", term)) for term in terms), line
 
 
 def test_every_link_in_the_docs_leads_somewhere():
@@ -70,3 +70,9 @@ def test_every_link_in_the_docs_leads_somewhere():
                 assert anchor in [
                     re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings
                 ], (page, anchor)
+
+
+def test_the_chart_shows_the_current_figures():
+    drawn = run("python3", ROOT / "benches/chart.py", text=True).stdout
+    assert drawn.count("<rect x=") >= 10
+    assert drawn == (ROOT / "docs/performance.svg").read_text()

@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import hmac
 import http.server
 import json
 import re
@@ -90,18 +91,27 @@ def test_credentials(capped, upstream, tmp_path):
         rest = len(hawk(gateway, ext="a")["Authorization"]) - len("Hawk a")
         return call(gateway, headers=hawk(gateway, ext="a" * (length - rest)))
 
+    def components(count):
+        own = {f"x-{n}": "a" for n in range(count - 3)}
+        covered = own | {"@method": "POST", "@authority": gateway.url[7:], "@path": "/"}
+        names = " ".join(map(json.dumps, covered))
+        listed = f'({names});created={int(time.time())};keyid="alice"'
+        lines = (covered | {"@signature-params": listed}).items()
+        text = "\n".join(f'"{name}": {value}' for name, value in lines)
+        mac = base64.b64encode(hmac.digest(SECRET.encode(), text.encode(), "sha256")).decode()
+        signature = {"Signature-Input": f"a={listed}", "Signature": f"a=:{mac}:"}
+        return call(gateway, headers=own | signature)
+
     def request(source, *options):
         result = cli(
             tmp_path, "request", "-i", "--source", source, *options, gateway.url, check=False
         )
+        assert result.stdout, result.stderr
         return int(result.stdout[9:12])
 
     assert edge(1024, subject) == (200, 401)
     assert edge(4096, attributes) == (200, 400)
-    assert edge(64, lambda n: request("signature", *(f"-HX-{i}:a" for i in range(n - 4)))) == (
-        200,
-        401,
-    )
+    assert edge(64, components) == (200, 401)
     assert [request("link", "--expires-in", life) for life in (7 * 86400, 7 * 86400 + 30)] == [
         200,
         401,
@@ -170,6 +180,7 @@ def test_pastes_and_files(capped):
     """)
     assert edge(3 * MIB, lambda n: call(gateway, "/paste", headers={}, data=bytes(n))) == (201, 413)
     assert edge(50 * MIB, lambda n: call(gateway, "/paste", data=bytes(n))) == (201, 413)
+    assert call(gateway, "/paste", json={"a" * MIB: 1, "content": "a"}) == 400
     guarded = edge(
         1024, lambda n: call(gateway, "/paste", data="a", headers={"X-Paste-Password": "a" * n})
     )
@@ -199,6 +210,8 @@ def test_signing(capped, tmp_path):
 
     rest = len(json.dumps([item | {"x": ""}]))
     assert edge(8 * MIB, lambda n: sign([item | {"x": "a" * (n - rest)}])) == (201, 413)
+    for wrap, expected in [(item.__or__, 400), (lambda inner: item | {"x": inner}, 201)]:
+        assert sign([wrap({"a" * MIB: 1})]) == expected
     assert edge(256, lambda n: sign([item] * n)) == (201, 400)
     assert edge(4096, lambda n: sign([item | {"options": {"x": "a" * (n - 8)}}])) == (201, 400)
     assert edge(500, lambda n: package(n, 1)) == (201, 400)

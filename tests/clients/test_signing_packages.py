@@ -1,6 +1,7 @@
 """The package signers, each against the verifier of its own world."""
 
 import base64
+import copy
 import hashlib
 import io
 import json
@@ -323,7 +324,13 @@ def test_a_broken_or_oversized_archive_gets_400(start, tmp_path):
     room = 100_000 - len(zipfile.ZipFile(io.BytesIO(APK)).read("AndroidManifest.xml"))
     gateway = start(config("max_entries = 3\nmax_unpacked = 100000", key=apk_signer("P-256")))
     sign(gateway, "file", zipped([("a", bytes(room)), ("b", b"")], APK))
+    shared = io.BytesIO()
+    with zipfile.ZipFile(shared, "w") as twins:
+        twins.writestr("AndroidManifest.xml", b"a")
+        twins.filelist.append(twin := copy.copy(twins.filelist[0]))
+        twin.filename = "twin"
     for archive, cause in [
+        (shared.getvalue(), "overlap"),
         (zipped([("a", bytes(room + 1))], APK), "max_unpacked"),
         (zipped([(name, b"") for name in "abc"], APK), "max_entries"),
         (zipped([("a", b"1"), ("a", b"2")], APK), "one name"),

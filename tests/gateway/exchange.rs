@@ -190,3 +190,19 @@ async fn retention_goes_by_age_and_size_and_spares_what_is_owed() {
     }
     assert_eq!(gateway.sql("SELECT SUM(LENGTH(data)) FROM chunks").await, 10);
 }
+
+#[tokio::test]
+async fn what_a_killed_gateway_left_in_the_inbox_is_removed() {
+    let mut gateway = Gateway::start(&config("inbox = 'inbox'")).await;
+    let inbox = gateway.folder.path("inbox");
+    let [left, recent] = ["a", "b"].map(|id| inbox.join(format!(".{}.part", id.repeat(32))));
+    let others = inbox.join(".download.part");
+    std::fs::create_dir_all(&inbox).unwrap();
+    std::fs::write(&recent, "").unwrap();
+    for old in [&left, &others] {
+        std::fs::File::create(old).unwrap().set_modified(std::time::UNIX_EPOCH).unwrap();
+    }
+    gateway.restart().await;
+    eventually("its removal", async || (!left.exists()).then_some(())).await;
+    assert!(recent.exists() && others.exists());
+}

@@ -252,3 +252,49 @@ async fn an_upstream_that_ignores_a_body_never_reads_it_as_a_request() {
         assert_eq!(get("/public").status(&gateway).await, 200);
     }
 }
+
+#[tokio::test]
+async fn an_ignored_body_never_starts_the_next_request() {
+    let upstream = scripted(async |mut raw| {
+        while let head = raw.head().await
+            && !head.is_empty()
+        {
+            let status = if head.contains("DELETE") { 418 } else { 200 };
+            tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+            raw.write(format!("HTTP/1.1 {status} -\r\nContent-Length: 0\r\n\r\n")).await;
+        }
+    });
+    let config = format!("[server]\nthreads = 1\n{}", standard_config(&upstream.await, ""));
+    let gateway = Gateway::start(&config).await;
+    for (body, method) in [("DE", "LETE"), ("{}\r\n DE", "LETE"), ("DELETE /admin?", "GET")] {
+        assert_eq!(post("/public", body).status(&gateway).await, 200);
+        assert_eq!(request(method, "/public").status(&gateway).await, 200);
+    }
+}
+
+#[tokio::test]
+async fn a_line_break_after_a_body_starts_no_request() {
+    let upstream = Upstream::start().await;
+    let config =
+        format!("[server]\nheader_timeout = '500ms'\n{}", standard_config(&upstream.url, ""));
+    let gateway = Gateway::start(&config).await;
+    let mut raw = Raw::open(gateway.address).await;
+    for (with_body, later) in [("\r\n", ""), ("", "\r\n"), ("", "")] {
+        raw.write([&post("/public/204", "a").wire(), with_body.as_bytes()].concat()).await;
+        assert_eq!(raw.status().await, 204);
+        raw.write(later).await;
+        tokio::time::sleep(std::time::Duration::from_millis(700)).await;
+    }
+}
+
+#[tokio::test]
+async fn http2_has_a_limit_on_lines_too() {
+    let (gateway, _upstream) = standard("upstream_protocol = 'http2'").await;
+    let with_lines = |count| {
+        (0..count).fold(get("/public").over(http::Version::HTTP_2), |request, _| {
+            request.with("cookie", "a")
+        })
+    };
+    assert_eq!(with_lines(1024).status(&gateway).await, 200);
+    with_lines(1025).is_refused(&gateway, 431, "headers_too_large").await;
+}

@@ -81,7 +81,8 @@ async fn connection_removes_nothing_that_the_gateway_set_or_verified() {
     let (gateway, upstream) = standard("").await;
     for path in PATHS {
         let request = path
-            .post("/admin")
+            .sign(post("/admin", "{}"))
+            .chunked(path == Forwarding::Streamed)
             .with("Connection", "close, x-auth-subject, X-Hop")
             .with("X-Hop", "1");
         assert_eq!(request.status(&gateway).await, 200);

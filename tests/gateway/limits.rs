@@ -49,3 +49,35 @@ async fn an_address_that_keeps_failing_is_not_verified_at_all() {
         get("/admin").bearer(token).is_refused(&gateway, 429, "too_many_failures").await;
     }
 }
+
+#[tokio::test]
+async fn guesses_sent_at_once_count_against_the_limit() {
+    use base64::Engine;
+    let folder = Folder::new();
+    folder.write("users", format!("a:{}", bcrypt::hash("right", 10).unwrap()));
+    let config = "[server]\nthreads = 1\n[auth.a]\nscheme = 'basic'\nhtpasswd = 'users'\n\
+        [[route]]\npath = '/'\nauth = ['a', 'anonymous']\nservice = 'paste'\nfailure_limit = '2 per hour'\n\
+        [[route]]\npath = '/b'\nauth = 'anonymous'\nservice = 'paste'\nfailure_limit = '2 per hour'\n\
+        [paste]\npow_difficulty = 0";
+    let gateway = Gateway::start_in(folder, config).await;
+    let created = post("/b", "a").with("X-Paste-Password", "right").send(&gateway).await;
+    let paste = format!("/b/{}/raw", created.json()["id"].as_str().unwrap());
+    let basic = |password: &str| {
+        let pair = base64::engine::general_purpose::STANDARD.encode(format!("a:{password}"));
+        get("/health").with("Authorization", format!("Basic {pair}"))
+    };
+    let guesses = ["a", "b", "c", "d", "e", "f", "right"];
+    let of_paste = guesses.map(|password| get(&paste).with("X-Paste-Password", password));
+    for (requests, refused) in [(guesses.map(basic), 401), (of_paste, 403)] {
+        let (mut open, mut statuses) = (Vec::new(), Vec::new());
+        for request in requests {
+            open.push(Raw::sending(&gateway, request.wire()).await);
+            tokio::time::sleep(std::time::Duration::from_millis(5)).await;
+        }
+        for mut raw in open {
+            statuses.push(raw.status().await);
+        }
+        statuses.sort();
+        assert_eq!(statuses, [refused, refused, 429, 429, 429, 429, 429]);
+    }
+}

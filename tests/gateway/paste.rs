@@ -446,7 +446,7 @@ async fn every_acknowledged_paste_survives_a_kill() {
     }
     assert_eq!(
         gateway
-            .sql("SELECT (SELECT SUM(size) FROM pastes) - (SELECT SUM(LENGTH(data)) FROM chunks)")
+            .sql("SELECT CAST(SUM(size) - (SELECT SUM(LENGTH(data)) FROM chunks) AS BIGINT) FROM pastes")
             .await,
         0
     );

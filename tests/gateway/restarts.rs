@@ -32,7 +32,9 @@ async fn a_nonce_outlives_a_stop_and_a_kill() {
 
 #[tokio::test]
 async fn a_newer_journal_is_refused_untouched() {
-    let (gateway, _upstream) = standard("").await;
+    let (mut gateway, _upstream) = standard("").await;
+    gateway.signal(Signal::TERM);
+    gateway.exit_status().await;
     let output =
         gateway.folder.write("data/nonces/1-a", "countersign nonces 2\nanything").run(&["serve"]);
     assert!(String::from_utf8_lossy(&output.stderr).contains("newer than this program"));

@@ -95,27 +95,73 @@ async fn a_pooled_connection_that_the_upstream_closed_costs_no_request() {
 }
 
 #[tokio::test]
-async fn only_a_safe_request_is_sent_twice() {
-    let dropped = Arc::new(AtomicUsize::new(0));
-    let counter = dropped.clone();
-    // Answers a connection's first request, and closes on its second.
-    let upstream = scripted(move |mut raw| {
-        let counter = counter.clone();
-        async move {
-            let first = raw.head().await;
-            counter.fetch_add(usize::from(first.starts_with("POST")), SeqCst);
-            raw.write(OK).await;
-            counter.fetch_add(usize::from(raw.head().await.starts_with("POST")), SeqCst);
+async fn only_a_safe_request_without_a_nonce_is_sent_twice() {
+    for (request, last_words, times) in [
+        (get("/admin").bearer(TOKEN), "", 2),
+        (get("/admin").bearer(TOKEN), "HTTP/1.1 200 OK\r\nnonsense\r\n\r\n", 1),
+        (get("/admin").bearer(TOKEN).with("X-HTTP-Method-Override", "DELETE"), "", 1),
+        (get("/admin").hawk(), "", 1),
+        (post("/admin", "").bearer(TOKEN), "", 1),
+    ] {
+        let seen = Arc::new(AtomicUsize::new(0));
+        let counter = seen.clone();
+        let upstream = scripted(move |mut raw| {
+            let counter = counter.clone();
+            async move {
+                while raw.head().await.contains("/public") {
+                    raw.write(OK).await;
+                }
+                counter.fetch_add(1, SeqCst);
+                raw.write(last_words).await;
+            }
+        });
+        let gateway = in_front_of(&upstream.await, "").await;
+        assert_eq!(get("/public").status(&gateway).await, 200);
+        assert_eq!(
+            (request.status(&gateway).await, seen.load(SeqCst)),
+            (502, times),
+            "{}",
+            request.head()
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_late_body_for_head_is_nobodys_answer() {
+    let upstream = scripted(async |mut raw| {
+        let late = "HTTP/1.1 418 -\r\nContent-Length: 0\r\n\r\n";
+        let is_head = raw.head().await.starts_with("HEAD");
+        raw.write(OK).await;
+        if is_head && !raw.head().await.is_empty() {
+            raw.write(late).await;
         }
     });
     let gateway = in_front_of(&upstream.await, "").await;
-    for path in PATHS {
-        for _ in 0..3 {
-            assert_eq!(path.sign(get("/admin")).status(&gateway).await, 200);
-        }
-        path.post("/admin").send(&gateway).await;
+    for method in ["HEAD", "POST"] {
+        assert_eq!(request(method, "/public").status(&gateway).await, 200);
     }
-    assert_eq!(dropped.load(SeqCst), 2);
+}
+
+#[tokio::test]
+async fn an_upstream_that_stops_reading_gets_504() {
+    use tokio::io::AsyncWriteExt;
+    let deaf = scripted(async |raw| {
+        let _open = raw;
+        std::future::pending().await
+    });
+    let gateway = in_front_of(&deaf.await, "response_timeout = '1s'").await;
+    let head = "POST /public HTTP/1.1\r\nHost: a\r\nContent-Length: 900000000\r\n\r\n";
+    let mut client = Raw::sending(&gateway, head).await;
+    // In pieces so small and slow that each is flushed by itself.
+    let send = async {
+        while client.0.write_all(&[0; 8000]).await.is_ok() {
+            tokio::time::sleep(std::time::Duration::from_millis(2)).await;
+        }
+        std::future::pending().await
+    };
+    let entry =
+        tokio::select! { entry = gateway.log_entry(|_| true) => entry, never = send => never };
+    assert_eq!(entry["reason"], "upstream_timeout");
 }
 
 #[tokio::test]
@@ -148,6 +194,8 @@ async fn a_response_that_is_cut_short_does_not_look_whole() {
             raw.write(format!("HTTP/1.1 200 OK\r\n{framing}")).await;
         });
         let gateway = in_front_of(&upstream.await, "").await;
+        // With no byte of it, a client would send its request again.
+        assert_eq!(get("/public").raw_status(&gateway).await, 200);
         for version in VERSIONS {
             let outcome =
                 Connection::open(gateway.address, version).await.try_send(&get("/public")).await;

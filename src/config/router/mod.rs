@@ -70,7 +70,7 @@ impl Router {
         } else {
             String::new()
         };
-        let path = path.as_bytes();
+        let (text, path) = (path, path.as_bytes());
         let find = |path: &[u8], case| self.find(&host, method, &path::primary(path), case);
         let plain = path::is_plain(path);
         let readings =
@@ -92,7 +92,12 @@ impl Router {
                 "an upstream could read the path as another route's",
             ));
         }
-        route.map(|index| &self.routes[index]).ok_or(Unroutable::NoRoute)
+        let route = route.map(|index| &self.routes[index]).ok_or(Unroutable::NoRoute)?;
+        let is_stripped = !plain && route.upstream().is_some_and(|upstream| upstream.strip_prefix);
+        match is_stripped && path::after_host(route.matcher.split(text).1.as_bytes()).is_some() {
+            true => Err(Unroutable::Ambiguous("without its prefix, the path starts like a host")),
+            false => Ok(route),
+        }
     }
 
     fn find(&self, host: &str, method: &Method, path: &[u8], case: Case) -> Option<usize> {

@@ -62,6 +62,9 @@ fn a_path_that_reads_as_another_route_is_refused() {
         "/x/..;/admin",
         "/x/%252e%252e/admin",
         "//admin",
+        "//x/admin",
+        "///x/admin",
+        "/\\x\\admin",
         "/./admin",
         "/%2Fadmin",
         "/\\admin",
@@ -84,6 +87,7 @@ fn a_path_that_reads_as_another_route_is_refused() {
     for (path, expected) in [
         ("/projects/a%2Fb", "path = '/'"),
         ("/x//y;z=1/.hidden/a..b", "path = '/'"),
+        ("//x/y", "path = '/'"),
         ("/100%25/%zz", "path = '/'"),
         ("/admin/a%2Fb;c", "path = '/admin'"),
         ("/%C3%A9/x", "path = '/é'"),
@@ -97,4 +101,12 @@ fn a_long_path_may_have_few_readings() {
     let (config, long) = (config(&["path = '/'"]), "a/".repeat(15_000));
     assert_eq!(resolve(&config, &format!("GET x/{long}%41")), "path = '/'");
     assert_eq!(resolve(&config, &format!("GET x/{long}b%5Cc;d//e./f%3Fg")), "ambiguous");
+}
+
+#[test]
+fn a_stripped_path_may_not_start_like_a_host() {
+    let config = config(&["path = '/a', strip_prefix = true", "path = '/b'"]);
+    assert_eq!(resolve(&config, "GET x/a//x/admin"), "ambiguous");
+    assert_eq!(resolve(&config, "GET x/a/x//admin"), "path = '/a', strip_prefix = true");
+    assert_eq!(resolve(&config, "GET x/b//x/admin"), "path = '/b'");
 }

@@ -22,6 +22,8 @@ pub struct Authenticated<'a> {
     /// The sources that admit it together.
     pub group: &'a [Arc<Source>],
     pub response_signer: Option<Box<dyn ResponseSigner>>,
+    /// A check took its turn in the pool, so other attempts may have failed meanwhile.
+    pub was_slow: bool,
 }
 
 struct Accepted<'a> {
@@ -41,7 +43,7 @@ pub async fn authenticate<'a>(
 ) -> Result<Authenticated<'a>, Refusal> {
     overrides::check_single_authorization(request)?;
     let (access, mut view) = (&route.access, request.for_schemes());
-    let mut accepted = Vec::<Accepted>::new();
+    let (mut accepted, mut was_slow) = (Vec::<Accepted>::new(), false);
     let mut rejected = Vec::<(&Source, Carrier, Rejection)>::new();
     for source in &access.sources {
         let Some(carrier) = source.scheme.locate(&view) else { continue };
@@ -55,7 +57,7 @@ pub async fn authenticate<'a>(
             Some(sha1) => Box::pin(standing(context, sha1, now)).await?,
             None => Standing::Unknown,
         };
-        match ask(context, source, &view, now).await? {
+        match ask(context, source, &view, now, &mut was_slow).await? {
             Ok(mut verified) => {
                 let subject = verified.subject.take().unwrap_or_else(|| source.name.clone());
                 let identity =
@@ -99,7 +101,7 @@ pub async fn authenticate<'a>(
     for one in &accepted {
         overrides::check_nominations(request, &one.carrier, &one.verified.coverage)?;
     }
-    Ok(combine(group, accepted))
+    Ok(Authenticated { was_slow, ..combine(group, accepted) })
 }
 
 /// One source's answer. An unknown key may be one that its issuer has just published.
@@ -108,12 +110,16 @@ async fn ask(
     source: &Source,
     view: &Request<'_>,
     now: Timestamp,
+    was_slow: &mut bool,
 ) -> Result<Result<Verified, Rejection>, Refusal> {
     let mut jwks = source.scheme.jwks();
     loop {
         let outcome = match source.scheme.verify(view, now) {
             Ok(Verdict::Verified(verified)) => Ok(verified),
-            Ok(Verdict::Costly(check)) => context.pool.run(check).await?,
+            Ok(Verdict::Costly(check)) => {
+                *was_slow = true;
+                context.pool.run(check).await?
+            }
             Err(rejection) => Err(rejection),
         };
         match (&outcome, jwks.take()) {

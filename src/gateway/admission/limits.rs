@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::auth::Identity;
 use crate::config::{Limit, Route, Source};
@@ -23,18 +24,13 @@ impl<'a> Limiter<'a> {
     /// Refuses an address that has failed too often, before any cryptography is spent on it.
     pub async fn check_failures(&self) -> Result<(), Refusal> {
         let Some(bucket) = self.failures() else { return Ok(()) };
-        match Box::pin(self.ledger.wait_for(bucket)).await {
-            Some(wait) => {
-                Err(Cause::TooManyFailures(wait).because("this address is over `failure_limit`"))
-            }
-            None => Ok(()),
-        }
+        Box::pin(self.ledger.wait_for(bucket)).await.map_or(Ok(()), |wait| Err(over(wait)))
     }
 
-    pub async fn count_failure(&self) {
-        if let Some(bucket) = self.failures() {
-            let _ = Box::pin(self.ledger.take(&[bucket])).await;
-        }
+    /// Fails if other attempts have used up the limit meanwhile.
+    pub async fn count_failure(&self) -> Result<(), Refusal> {
+        let Some(bucket) = self.failures() else { return Ok(()) };
+        Box::pin(self.ledger.take(&[bucket])).await.map_err(|(_, wait)| over(wait))
     }
 
     fn failures(&self) -> Option<Bucket<'_>> {
@@ -65,4 +61,8 @@ impl<'a> Limiter<'a> {
                 .because(format!("over the `rate_limit` of {}", buckets[index].scope))
         })
     }
+}
+
+fn over(wait: Duration) -> Refusal {
+    Cause::TooManyFailures(wait).because("this address is over `failure_limit`")
 }

@@ -10,6 +10,7 @@ use jiff::Timestamp;
 use self::authenticate::Authenticated;
 pub use self::authenticate::{authenticate, standing};
 pub use self::limits::Limiter;
+pub use self::overrides::method_overrides;
 pub use self::provisional::Provisional;
 use super::body::{Frame, Source};
 use super::client::Client;
@@ -66,6 +67,9 @@ impl<'a> Admission<'a> {
             }
             _ => authenticate(self.context, self.config, route, request, Timestamp::now()).await?,
         };
+        if caller.was_slow {
+            limiter.check_failures().await?;
+        }
         self.identity = caller.pending.identity.clone();
         if !is_proxied {
             forward_auth::check(self.config, request, &caller.pending, caller.group, client)?;

@@ -1,7 +1,7 @@
 //! Headers by which an upstream could read another request than the one that was verified.
 
 use http::Method;
-use http::header::{AUTHORIZATION, CONNECTION, HeaderName};
+use http::header::{AUTHORIZATION, CONNECTION, HeaderName, HeaderValue};
 
 use crate::auth::{Carrier, Coverage, Reason, fold};
 use crate::config::{Route, Router};
@@ -34,21 +34,27 @@ pub fn check_nominations(
     }
 }
 
-/// Many frameworks obey these headers, which would undo a signed method or a route's `methods`.
+/// Many frameworks obey these headers.
+pub fn method_overrides<'a>(
+    request: &Inspected<'a>,
+) -> impl Iterator<Item = (&'a HeaderName, &'a HeaderValue)> {
+    request.head.headers.iter().filter(|(name, _)| {
+        name.as_str().starts_with('x')
+            && matches!(
+                &*fold(name),
+                "x-http-method-override" | "x-http-method" | "x-method-override"
+            )
+    })
+}
+
+/// An override must not undo a signed method or a route's `methods`.
 pub fn check_method(
     router: &Router,
     route: &Route,
     request: &Inspected,
     signed: bool,
 ) -> Result<(), Refusal> {
-    let overrides = |name: &HeaderName| {
-        name.as_str().starts_with('x')
-            && matches!(
-                &*fold(name),
-                "x-http-method-override" | "x-http-method" | "x-method-override"
-            )
-    };
-    let mut lines = request.head.headers.iter().filter(|(name, _)| overrides(name));
+    let mut lines = method_overrides(request);
     let Some((name, value)) = lines.next() else { return Ok(()) };
     let same_route = |method| {
         router

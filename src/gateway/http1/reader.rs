@@ -58,7 +58,11 @@ impl AsyncRead for Reader {
             return Poll::Ready(Err(io::ErrorKind::QuotaExceeded.into()));
         }
         let before = buffer.filled().len();
-        ready!(Pin::new(&mut self.half).poll_read(context, buffer))?;
+        match ready!(Pin::new(&mut self.half).poll_read(context, buffer)) {
+            // Many servers close without TLS's farewell. A body of known length is still checked.
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {}
+            read => read?,
+        }
         let allowance = self.allowance.get_mut();
         *allowance = allowance.saturating_sub(buffer.filled().len() - before);
         Poll::Ready(Ok(()))

@@ -39,7 +39,11 @@ pub async fn serve(
         let request = Box::pin(serve_one(gateway, peer, stream, &mut writer, received, &draining));
         let Some(next) = request.await else { return };
         (stream, received) = next;
-        if received.is_empty() {
+        // Some clients put a line break after a body. It starts no request.
+        for _ in 0..2 {
+            if !received.is_empty() && received != b"\r\n"[..] {
+                break;
+            }
             // Moving a timer later is cheaper than making a new one.
             idle.as_mut().reset(Instant::now() + gateway.config.load().server.idle_timeout);
             received = tokio::select! {
@@ -48,6 +52,9 @@ pub async fn serve(
                 () = &mut idle => BytesMut::new(),
                 () = &mut stop => BytesMut::new(),
             };
+            if received.is_empty() {
+                break;
+            }
         }
         if received.is_empty() {
             let _ = within(Duration::ZERO, writer.shutdown()).await;

@@ -75,8 +75,9 @@ impl Sink for Writer {
             self.pending.extend_from_slice(&data);
             self.pending.extend_from_slice(suffix);
         } else {
-            self.half.write_all_buf(&mut Buf::chain(&self.pending[..], data).chain(suffix)).await?;
-            self.pending.clear();
+            // Taken, so that after a failure no flush sends these bytes again.
+            let pending = std::mem::take(&mut self.pending);
+            self.half.write_all_buf(&mut Buf::chain(&pending[..], data).chain(suffix)).await?;
         }
         Ok(())
     }

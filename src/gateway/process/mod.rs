@@ -21,6 +21,7 @@ use self::listeners::Listeners;
 use self::upgrade::Predecessor;
 use super::Gateway;
 use super::connection::Phase;
+use super::reload::Occasion;
 use crate::config::Config;
 use crate::settings::Inputs;
 use crate::store::Handover;
@@ -61,7 +62,11 @@ async fn run(mut launch: Launch<'_>, config: Config) -> Result<(), String> {
 
     let (predecessor, inherited) = Predecessor::find().map_err(cannot_start)?.unzip();
     let mut listeners = Listeners::bind(&config, inherited.unwrap_or_default())?;
-    let gateway = Arc::new(Gateway::new(config).await?);
+    let occasion = if predecessor.is_some() { Occasion::Upgrade } else { Occasion::Start };
+    let gateway = tokio::select! {
+        gateway = Gateway::new(config, occasion) => Arc::new(gateway?),
+        () = stop.comes() => return Ok(()),
+    };
     let ledger = gateway.context.ledger.clone();
     tokio::spawn(async move { ledger.maintain().await });
     let _ = timeout(STORE_PATIENCE, gateway.context.ledger.settled()).await;

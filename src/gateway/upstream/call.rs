@@ -74,7 +74,8 @@ impl Call {
         }
         match (connection, fields) {
             (Connection::Http1(stream, mut writer), Fields::Wire(mut head)) => {
-                let reusable = !line.websocket && !line.last;
+                // Some servers send a body for HEAD, which would pass for the next response.
+                let reusable = !line.websocket && !line.last && line.method != Method::HEAD;
                 if line.websocket {
                     head.extend_from_slice(b"Connection: Upgrade\r\nUpgrade: websocket\r\n");
                 } else if !reusable {

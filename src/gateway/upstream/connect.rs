@@ -15,7 +15,7 @@ use tokio_rustls::TlsConnector;
 use crate::config::{Endpoint, Protocol};
 use crate::gateway::connection::Transport;
 use crate::gateway::http1::{Reader, Writer};
-use crate::gateway::http2::{CONNECTION_WINDOW, STREAM_WINDOW, h2_error};
+use crate::gateway::http2::{FRAME_BUDGET, STREAM_WINDOW, h2_error};
 
 /// Carries one request at a time, in HTTP/2 too, so that no stream waits behind another.
 pub enum Connection {
@@ -50,7 +50,8 @@ impl Connection {
         let handshake = h2::client::Builder::new()
             .enable_push(false)
             .initial_window_size(STREAM_WINDOW)
-            .initial_connection_window_size(CONNECTION_WINDOW)
+            .initial_connection_window_size(2 * STREAM_WINDOW)
+            .data_frame_budget(FRAME_BUDGET)
             .max_header_list_size(super::call::MAX_RESPONSE_HEAD as u32)
             .handshake(tokio::io::join(reading, writing));
         let (sender, driver) = handshake.await.map_err(h2_error)?;

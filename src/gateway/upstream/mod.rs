@@ -43,9 +43,13 @@ pub async fn lease(
         match Box::pin(Connection::open(endpoint, protocol, upstream.connect_timeout)).await {
             Ok(connection) => return Ok(Lease { endpoint, connection, reused: false }),
             Err(error) => {
-                endpoint
-                    .down_until
-                    .fetch_max(Timestamp::now().as_second() + PENALTY_SECONDS, Relaxed);
+                // A caller can ask for HTTP/2, and an endpoint that lacks it is not down.
+                let is_usual = protocol == upstream.protocol.unwrap_or(Protocol::Http1);
+                if is_usual || error.kind() != std::io::ErrorKind::InvalidData {
+                    endpoint
+                        .down_until
+                        .fetch_max(Timestamp::now().as_second() + PENALTY_SECONDS, Relaxed);
+                }
                 let timed_out = error.kind() == std::io::ErrorKind::TimedOut;
                 let cause =
                     if timed_out { Cause::UpstreamTimeout } else { Cause::UpstreamUnreachable };
@@ -63,10 +67,12 @@ fn in_order(upstream: &Upstream) -> Vec<&Endpoint> {
     }
     let now = Timestamp::now().as_second();
     let endpoints = upstream.endpoints.iter().map(|endpoint| &**endpoint);
-    let (mut healthy, down): (Vec<_>, Vec<_>) =
+    let (mut healthy, mut down): (Vec<_>, Vec<_>) =
         endpoints.partition(|endpoint| endpoint.down_until.load(Relaxed) <= now);
     let turn = upstream.turn.fetch_add(1, Relaxed).checked_rem(healthy.len());
     healthy.rotate_left(turn.unwrap_or(0));
+    // Those that fail their health check come last.
+    down.sort_by_cached_key(|endpoint| endpoint.down_until.load(Relaxed));
     healthy.extend(down);
     healthy
 }

@@ -4,7 +4,7 @@ use http::HeaderMap;
 
 use super::Visit;
 use crate::config::Mode;
-use crate::gateway::body::{Broken, pump};
+use crate::gateway::body::{Broken, Sink, pump};
 use crate::gateway::client::{Client, Responder};
 use crate::gateway::header_policy::ResponsePolicy;
 use crate::gateway::{error_page, forward_auth};
@@ -25,6 +25,10 @@ impl Visit<'_> {
 
     pub(super) async fn refuse(&mut self, refusal: &Refusal, responder: &mut Responder<'_>) {
         if responder.status.is_some() || refusal.cause == Cause::ClientGone {
+            // A client that gets no byte at all sends its request again.
+            if matches!(refusal.cause, Cause::UpstreamFailed | Cause::StoreUnavailable) {
+                let _ = responder.flush().await;
+            }
             return responder.abort();
         }
         let mut page =

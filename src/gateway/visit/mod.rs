@@ -148,7 +148,11 @@ impl<'a> Visit<'a> {
             .or(outcome.as_ref().err())
             .is_some_and(|refusal| refusal.cause.is_failed_attempt())
         {
-            limiter.count_failure().await;
+            // So that guesses past the limit get one answer, right or wrong.
+            limiter
+                .count_failure()
+                .await
+                .or_else(|over| if route.shadow { Ok(()) } else { Err(over) })?;
         }
         outcome
     }
@@ -199,7 +203,7 @@ impl<'a> Visit<'a> {
                 .await;
             }
             Target::Service(service) => {
-                Box::pin(service::call(&**service, context, &policy, held, client)).await?
+                Box::pin(service::call(&**service, context, &policy, limiter, held, client)).await?
             }
             Target::Nowhere => {
                 return Err(Cause::NoRoute

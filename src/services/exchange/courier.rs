@@ -53,6 +53,9 @@ impl Courier {
     }
 
     pub async fn run(&self, context: &Context) {
+        if let Destination::Inbox(folder) = &self.destination {
+            let _ = inbox::tidy(folder).await;
+        }
         let mut failures = 0;
         loop {
             let outcome =

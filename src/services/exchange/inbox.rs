@@ -2,6 +2,7 @@
 
 use std::io;
 use std::path::Path;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::TryStreamExt;
@@ -10,9 +11,26 @@ use jiff::Timestamp;
 use tokio::fs;
 use tokio::io::AsyncWriteExt;
 
+use crate::crypto::random_id;
 use crate::store::records::File;
 
 const HDF5: &[u8] = b"\x89HDF\r\n\x1a\n";
+const ABANDONED: Duration = Duration::from_secs(600);
+
+/// Removes what a killed gateway had begun to write.
+pub async fn tidy(folder: &Path) -> io::Result<()> {
+    let mut entries = fs::read_dir(folder).await?;
+    while let Some(entry) = entries.next_entry().await? {
+        let name = entry.file_name();
+        let id = name.to_str().and_then(|name| name.strip_prefix('.')?.strip_suffix(".part"));
+        if id.is_some_and(|id| id.len() == random_id().len())
+            && entry.metadata().await?.modified()?.elapsed().is_ok_and(|age| age > ABANDONED)
+        {
+            fs::remove_file(entry.path()).await?;
+        }
+    }
+    Ok(())
+}
 
 /// The name is the gateway's own: the time of arrival and the file's id.
 pub async fn deliver(
@@ -20,7 +38,8 @@ pub async fn deliver(
     file: &File,
     mut content: BoxStream<'static, io::Result<Bytes>>,
 ) -> io::Result<()> {
-    let partial = folder.join(format!(".{}.part", file.id));
+    // A name of its own, since an attempt may outlast its lease.
+    let partial = folder.join(format!(".{}.part", random_id()));
     let time =
         Timestamp::from_second(file.received_at).unwrap_or_default().strftime("%Y%m%dT%H%M%SZ");
     let mut name = format!("{time}-{}", file.id);

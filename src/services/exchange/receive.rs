@@ -70,9 +70,7 @@ impl Exchange {
         });
         let owed: Vec<_> = couriers
             .clone()
-            .map(|courier| {
-                (&*courier.name, file.received_at + if courier.is_inbox() { LEASE } else { 0 })
-            })
+            .map(|courier| (&*courier.name, if courier.is_inbox() { LEASE } else { 0 }))
             .collect();
         if !context.records.add_file(&file, &content, &owed, self.quota).await? {
             return Err(duplicate("this sender has sent this file before"));

@@ -3,11 +3,12 @@
 use std::io::{self, Read, Write};
 
 use sha2::{Digest, Sha256};
-use struson::reader::{JsonReader, JsonStreamReader, ReaderError};
+use struson::reader::{JsonReader, ReaderError};
 
 use crate::auth::is_media_type;
 use crate::refusal::Refusal;
 use crate::services::call::decode_into;
+use crate::services::metered::{JSON_STEP, Meter};
 use crate::store::Spool;
 
 /// `?` stands for any byte.
@@ -110,10 +111,13 @@ pub fn json_limit(limit: u64) -> u64 {
 pub fn unwrap_json(body: &Spool, mut content: Spool) -> Result<Spool, Refusal> {
     let invalid = || no_content().with_field("hint", "A JSON body must be {\"content\": \"text\"}");
     let syntax = |_: ReaderError| invalid();
-    let mut json = JsonStreamReader::new(body.reader());
+    let (mut json, meter) = Meter::on_json(body.reader());
     json.begin_object().map_err(syntax)?;
     while json.has_next().map_err(syntax)? {
-        match json.next_name().map_err(syntax)? == "content" {
+        match meter
+            .within(JSON_STEP, || json.next_name().map(|name| name == "content"))
+            .map_err(syntax)?
+        {
             true if !content.is_empty() => return Err(invalid()),
             true => decode_into(&mut content, json.next_string_reader().map_err(syntax)?, invalid)?,
             false => json.skip_value().map_err(syntax)?,

@@ -57,7 +57,8 @@ pub async fn require(call: &Call<'_>, stored: String) -> Result<(), Refusal> {
             .with_field("password_protected", true));
     };
     match call.context.pool.run(move || password.matches(&stored)).await? {
-        true => Ok(()),
+        // Other guesses may have failed while this one waited.
+        true => call.attempts.check().await,
         false => {
             Err(Refusal::public(StatusCode::FORBIDDEN, Refusal::WRONG_PASSWORD, "Invalid password"))
         }

@@ -11,6 +11,7 @@ use struson::writer::{JsonStreamWriter, JsonWriter};
 use super::signers::{Item, Operation};
 use crate::refusal::Refusal;
 use crate::services::call::decode_into;
+use crate::services::metered::{JSON_STEP, Meter};
 use crate::store::{Spool, Spools};
 
 const MAX_FILES: usize = 32;
@@ -18,6 +19,7 @@ const MAX_OPTIONS: usize = 4096;
 
 struct Parser<'a, R: Read> {
     json: JsonStreamReader<R>,
+    meter: Meter,
     spools: &'a Arc<Spools>,
 }
 
@@ -27,7 +29,8 @@ pub fn parse(
     max_batch: usize,
     spools: &Arc<Spools>,
 ) -> Result<Vec<Item>, Refusal> {
-    let mut parser = Parser { json: JsonStreamReader::new(body.reader()), spools };
+    let (json, meter) = Meter::on_json(body.reader());
+    let mut parser = Parser { json, meter, spools };
     let mut items = Vec::new();
     parser.json.begin_array()?;
     while parser.json.has_next()? {
@@ -73,7 +76,7 @@ impl<R: Read> Parser<'_, R> {
     /// The next of these fields that is not null, in any letter case, or `None` at the object's end.
     fn next_field(&mut self, known: &[&'static str]) -> Result<Option<&'static str>, Refusal> {
         while self.json.has_next()? {
-            let name = self.json.next_name()?;
+            let name = self.meter.within(JSON_STEP, || self.json.next_name_owned())?;
             match known.iter().find(|known| name.eq_ignore_ascii_case(known)) {
                 Some(known) if self.json.peek()? != ValueType::Null => return Ok(Some(known)),
                 _ => self.json.skip_value()?,
@@ -103,7 +106,8 @@ impl<R: Read> Parser<'_, R> {
     fn options(&mut self) -> Result<serde_json::Map<String, serde_json::Value>, Refusal> {
         let mut text = io::Cursor::new([0; MAX_OPTIONS]);
         let mut copy = JsonStreamWriter::new(&mut text);
-        let copied = self.json.transfer_to(&mut copy).is_ok() && copy.finish_document().is_ok();
+        let copied = self.meter.within(JSON_STEP, || self.json.transfer_to(&mut copy)).is_ok()
+            && copy.finish_document().is_ok();
         let options: Option<serde_json::Map<_, _>> =
             serde_json::from_slice(&text.get_ref()[..text.position() as usize])
                 .ok()

@@ -2,6 +2,7 @@
 
 mod files;
 
+use std::fs::{File, TryLockError};
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -22,6 +23,8 @@ const MAX_BACKLOG: usize = 100_000;
 pub struct Journal {
     backlog: Mutex<Backlog>,
     files: Mutex<Files>,
+    /// The folder, on which each process that writes to it has a shared lock.
+    _lock: File,
 }
 
 #[derive(Default)]
@@ -33,12 +36,26 @@ struct Backlog {
 
 impl Journal {
     /// Shows `restore` what earlier processes wrote. It blocks while it waits for the disk.
-    pub fn open(folder: PathBuf, restore: impl FnMut(Entry)) -> io::Result<Arc<Self>> {
+    pub fn open(
+        folder: PathBuf,
+        may_share: bool,
+        restore: impl FnMut(Entry),
+    ) -> io::Result<Arc<Self>> {
+        let lock = File::open(&folder)?;
+        // Some network file systems cannot lock a folder at all.
+        if !may_share && matches!(lock.try_lock(), Err(TryLockError::WouldBlock)) {
+            return Err(io::Error::new(
+                io::ErrorKind::WouldBlock,
+                "another gateway is using it; give each its own `data_dir`",
+            ));
+        }
+        let _ = lock.lock_shared();
         let (files, upkeep) = (Files::new(folder.clone()), Files::new(folder.clone()));
         files.read_all(restore)?;
         // Better found out now than by the first request.
         tempfile::tempfile_in(folder)?;
-        let journal = Arc::new(Self { backlog: Mutex::default(), files: Mutex::new(files) });
+        let journal =
+            Arc::new(Self { backlog: Mutex::default(), files: Mutex::new(files), _lock: lock });
         let (writer, syncer) = (journal.clone(), journal.clone());
         std::thread::Builder::new().name("journal".into()).spawn(move || {
             loop {
@@ -102,7 +119,7 @@ impl Journal {
         loop {
             std::thread::sleep(SYNC_INTERVAL);
             let written = self.files.lock().take_written();
-            let mut outcome = written.iter().try_for_each(std::fs::File::sync_data);
+            let mut outcome = written.iter().try_for_each(File::sync_data);
             if swept_at.elapsed() >= SWEEP_INTERVAL {
                 (outcome, swept_at) = (outcome.and(files.drop_expired(now())), Instant::now());
             }

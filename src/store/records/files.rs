@@ -50,7 +50,7 @@ impl FromRow<'_, AnyRow> for File {
 }
 
 impl Records {
-    /// Stores the file with what it owes: each a peer, and when to try it first. Answers `false`
+    /// Stores the file with what it owes: each a peer, and the seconds until its first try. Answers `false`
     /// if its sender has sent that content before.
     pub async fn add_file(
         &self,
@@ -81,17 +81,17 @@ impl Records {
         {
             return Ok(false);
         }
-        for &(peer, due_at) in owed {
+        session.put_within(id, content, USAGE, quota).await?;
+        for &(peer, delay) in owed {
             session
                 .execute(sql!(
                     "INSERT INTO outbox (file, peer, attempts, due_at) VALUES ($1, $2, 0, $3)",
                     id,
                     peer,
-                    due_at
+                    crate::store::now() + delay
                 ))
                 .await?;
         }
-        session.put_within(id, content, USAGE, quota).await?;
         // The counter stays locked until the commit, so numbers are taken in commit order.
         let sequence = session.add("file_sequence", 1).await?;
         session.execute(sql!("UPDATE files SET sequence = $2 WHERE id = $1", id, sequence)).await?;

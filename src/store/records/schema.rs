@@ -10,16 +10,17 @@ const LATEST: i64 = MIGRATIONS.len() as i64;
 impl Records {
     pub(super) async fn migrate(&self) -> Stored {
         let mut session = Session::open(&self.writers, self.patience).await?;
-        if self.version(&mut session).await? == LATEST {
+        let found = self.version(&mut session).await?;
+        if self.file.is_some() {
+            // Each time, since a restored backup has lost its journal mode.
+            let vacuum = if found == 0 { "PRAGMA auto_vacuum = INCREMENTAL;" } else { "" };
+            session.script(&format!("{vacuum} PRAGMA journal_mode = WAL")).await?;
+        }
+        if found == LATEST {
             return Ok(());
         }
         let (lock, binary) = match self.file {
-            Some(_) => {
-                session
-                    .script("PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL")
-                    .await?;
-                ("SELECT 1", "BLOB")
-            }
+            Some(_) => ("SELECT 1", "BLOB"),
             // Gateways that start together take turns.
             None => ("SELECT 1 FROM pg_advisory_xact_lock(7165066974071451237)", "BYTEA"),
         };

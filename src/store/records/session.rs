@@ -5,6 +5,7 @@ use std::time::Duration;
 use sqlx::any::{AnyArguments, AnyRow};
 use sqlx::pool::PoolConnection;
 use sqlx::{Any, AnyConnection, AnyPool, AssertSqlSafe, Executor, FromRow};
+use tokio::time::timeout;
 
 use super::{StoreError, Stored};
 
@@ -88,7 +89,7 @@ impl Session {
     ) -> Stored<T> {
         let connection = self.connection.as_mut().ok_or(sqlx::Error::PoolClosed)?;
         self.interrupted = true;
-        let outcome = tokio::time::timeout(self.patience, run(connection)).await;
+        let outcome = timeout(self.patience, run(connection)).await;
         let outcome =
             outcome.map_err(|_| StoreError::Unavailable("it did not answer in time".into()))?;
         self.interrupted = false;
@@ -101,17 +102,17 @@ impl Drop for Session {
         let Some(mut connection) = self.connection.take() else { return };
         // Closing rolls back too, and frees the place in the pool at once.
         if self.interrupted {
-            drop(connection.detach());
-        } else if self.in_transaction {
-            let patience = self.patience;
-            tokio::spawn(async move {
-                if !matches!(
-                    tokio::time::timeout(patience, connection.execute("ROLLBACK")).await,
-                    Ok(Ok(_))
-                ) {
-                    drop(connection.detach());
-                }
-            });
+            return drop(connection.detach());
         }
+        let (patience, in_transaction) = (self.patience, self.in_transaction);
+        tokio::spawn(async move {
+            if in_transaction
+                && !matches!(timeout(patience, connection.execute("ROLLBACK")).await, Ok(Ok(_)))
+            {
+                return drop(connection.detach());
+            }
+            // Left to itself, sqlx pings the server with no time limit, and holds the place meanwhile.
+            let _ = timeout(patience, connection.return_to_pool()).await;
+        });
     }
 }

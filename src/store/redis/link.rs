@@ -5,6 +5,7 @@ use std::time::Duration;
 use redis::aio::MultiplexedConnection;
 use redis::cluster::ClusterClient;
 use redis::cluster_async::ClusterConnection;
+use redis::io::tcp::TcpSettings;
 use redis::{
     AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, FromRedisValue, InfoDict,
     RedisResult, ScriptInvocation, TlsCertificates,
@@ -59,6 +60,8 @@ impl Link {
     ) -> Result<Connection, String> {
         let (timeout, is_tls) =
             (settings.timeout, matches!(node.addr(), ConnectionAddr::TcpTls { .. }));
+        let tcp = TcpSettings::default().set_nodelay(true);
+        let node = node.clone().set_tcp_settings(tcp.clone());
         let trust = settings
             .ca
             .clone()
@@ -77,16 +80,13 @@ impl Link {
             Ok((server, info))
         })
         .await?;
-        let has = |key, value: &str| info.get::<String>(key).is_none_or(|stated| stated == value);
-        if !has("maxmemory", "0") && !has("maxmemory_policy", "noeviction") {
-            return Err("it may evict nonces; set its maxmemory-policy to noeviction".into());
-        }
-        if has("cluster_enabled", "0") {
+        if info.get::<u8>("cluster_enabled") != Some(1) {
             return Ok(Connection::Server(server));
         }
         let builder = ClusterClient::builder(settings.nodes.clone())
             .connection_timeout(timeout)
             .response_timeout(timeout)
+            .tcp_settings(tcp)
             .retries(3);
         let builder = trust.into_iter().fold(builder, |builder, trust| builder.certs(trust));
         bounded(timeout, async { builder.build()?.get_async_connection().await })

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use futures_util::future::try_join_all;
+use parking_lot::Mutex;
 use redis::{Script, ScriptInvocation};
 use sha2::{Digest, Sha256};
 use tokio::sync::watch;
@@ -23,18 +24,24 @@ static NONCES: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("non
 static RATES: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("rates.lua")));
 static RELEASE: LazyLock<Script> =
     LazyLock::new(|| Script::new("return redis.call('DEL', KEYS[1])"));
+static WITHDRAW: LazyLock<Script> = LazyLock::new(|| {
+    Script::new("return redis.call('GET', KEYS[1]) == ARGV[1] and redis.call('DEL', KEYS[1]) or 0")
+});
 
 /// Well inside the script's `SETTLE_MS`, so that every gateway notices a loss before claims resume.
 const BEAT_INTERVAL: Duration = Duration::from_millis(250);
 /// Inside the script's `GRACE` and `WATCH`.
 const WATCH_INTERVAL: Duration = Duration::from_secs(4);
 const RESTORE_BATCH: usize = 500;
+const MAX_DOUBTFUL: usize = 4096;
 const SETTLING: &str = "Redis has just started, and the gateways are giving it their nonces";
 
 pub struct Redis {
     settings: RedisSettings,
     link: ArcSwapOption<Link>,
     state: watch::Sender<State>,
+    /// Claims that got no answer, with their tokens. Their requests were refused, and may come again.
+    doubtful: Mutex<Vec<(Claim, u64)>>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -53,7 +60,12 @@ impl Redis {
     pub fn new(settings: RedisSettings) -> Self {
         // The client takes the process's default, and there is none where two are compiled in.
         let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
-        Self { settings, link: None.into(), state: watch::Sender::new(State::Settling) }
+        Self {
+            settings,
+            link: None.into(),
+            state: watch::Sender::new(State::Settling),
+            doubtful: Mutex::default(),
+        }
     }
 
     pub fn check(&self) -> Result<(), String> {
@@ -99,10 +111,22 @@ impl Redis {
         if (0..link.lanes()).any(is_new) {
             restore(&link, exposed, is_new).await?;
         }
+        self.withdraw_doubtful(&link).await?;
         let is_open = lanes.iter().all(|(_, is_open)| *is_open);
         *known = lanes.into_iter().map(|(epoch, _)| epoch).collect();
         self.link.store(Some(link));
         Ok(if is_open { State::Open } else { State::Settling })
+    }
+
+    /// By token, so that no earlier claim of the nonce is undone.
+    async fn withdraw_doubtful(&self, link: &Link) -> Result<(), String> {
+        let doubtful = self.doubtful.lock().clone();
+        try_join_all(doubtful.iter().map(|(claim, token)| async move {
+            link.run::<()>(WITHDRAW.key(nonce_key(link, claim)).arg(token)).await
+        }))
+        .await?;
+        self.doubtful.lock().drain(..doubtful.len());
+        Ok(())
     }
 
     pub async fn claim(&self, claim: &Claim) -> Result<Admitted, ClaimError> {
@@ -131,18 +155,22 @@ impl Redis {
 
     async fn decide(&self, action: &str, claim: &Claim) -> Result<Admitted, ClaimError> {
         let link = self.link().map_err(ClaimError::Unavailable)?;
-        let mut script = invocation(&link, claim.id[0], action);
+        let (mut script, token) = (invocation(&link, claim.id[0], action), rand::random::<u64>());
         script
             .key(nonce_key(&link, claim))
             .arg(&claim.scheme[..])
             .arg(claim.signed_at)
             .arg(claim.keep_until)
-            .arg(claim.dated);
-        match link
-            .run(&script)
-            .await
-            .map_err(|why| ClaimError::Unavailable(format!("Redis failed: {why}")))?
-        {
+            .arg(claim.dated)
+            .arg(token);
+        let unanswered = |why| {
+            let mut doubtful = self.doubtful.lock();
+            if doubtful.len() < MAX_DOUBTFUL {
+                doubtful.push((*claim, token));
+            }
+            ClaimError::Unavailable(format!("Redis failed: {why}"))
+        };
+        match link.run(&script).await.map_err(unanswered)? {
             code @ (0u8 | 1) => Ok(Admitted { is_exposed: code == 1 }),
             2 => Err(ClaimError::Replayed),
             3 => Err(ClaimError::TooOld),

@@ -1,5 +1,5 @@
 -- KEYS[1] is the lane's state, and the other keys are nonces. ARGV[1] is the action.
--- A nonce's value is "used", or "watched" while a slow request that has it is still arriving.
+-- A nonce's value is its claim's token, or "watched" while a slow request that has it is still arriving.
 local SETTLE_MS, GRACE, WATCH = 2000, 10, 30
 local PASSED, EXPOSED, REPLAYED, TOO_OLD, SETTLING = 0, 1, 2, 3, 4
 
@@ -7,6 +7,16 @@ local state, action = KEYS[1], ARGV[1]
 local clock = redis.call("TIME")
 local now = tonumber(clock[1])
 local now_ms = now * 1000 + math.floor(clock[2] / 1000)
+
+if action == "beat" then
+    local memory = redis.call("INFO", "memory")
+    if string.find(memory, "maxmemory:[1-9]") and not string.find(memory, "maxmemory_policy:noeviction") then
+        redis.call("HDEL", state, "run")
+        return redis.error_reply("ERR it may evict nonces; set its maxmemory-policy to noeviction")
+    end
+    -- This fails if the server is full or read-only.
+    redis.call("HSET", state, "beat", now)
+end
 
 -- A new run means a restart or a failover, after which any nonce may be missing.
 local info = redis.call("INFO", "server")
@@ -39,27 +49,31 @@ if not is_open then
     return SETTLING
 end
 
--- When a scheme's window widens, nonces that expired under the narrower one are gone already.
+-- A scheme's window may widen. Nonces signed up to `last` may then be kept for only `narrow`.
 local window = keep_until - signed_at
-local known_window, floor = unpack(redis.call("HMGET", state, "window:" .. scheme, "floor:" .. scheme))
-if tonumber(known_window) ~= window then
-    if known_window and window > tonumber(known_window) then
-        floor = math.max(floor or 0, now - known_window - 1)
+local window_field, last_field, narrow_field = "window:" .. scheme, "last:" .. scheme, "narrow:" .. scheme
+local recorded = redis.call("HMGET", state, window_field, last_field, narrow_field)
+local before, last, narrow = tonumber(recorded[1]), tonumber(recorded[2] or 0), tonumber(recorded[3] or 0)
+if before ~= window then
+    if before and window > before then
+        narrow = last + before < now and before or math.min(narrow, before)
+        last = math.max(last, now + before)
     end
-    redis.call("HSET", state, "window:" .. scheme, window, "floor:" .. scheme, floor or 0)
+    redis.call("HSET", state, window_field, window, last_field, last, narrow_field, narrow)
 end
 
 local value, life = redis.call("GET", nonce), keep_until + GRACE - now
-if value == "used" then
+if value and value ~= "watched" then
     return REPLAYED
 end
-if is_dated and signed_at <= tonumber(since) or not value and (life <= 0 or signed_at <= tonumber(floor or 0)) then
+local may_have_expired = life <= 0 or signed_at <= last and signed_at + narrow < now
+if is_dated and signed_at <= tonumber(since) or not value and may_have_expired then
     return TOO_OLD
 end
 if value or action == "watch" then
     life = math.max(life, WATCH)
 end
-redis.call("SET", nonce, action == "watch" and "watched" or "used", "EX", life)
+redis.call("SET", nonce, action == "watch" and "watched" or ARGV[6], "EX", life)
 
 -- The time alone would not keep this one out after a loss, so its gateway keeps it too.
 return (not is_dated or signed_at > now) and EXPOSED or PASSED

@@ -1,8 +1,6 @@
 //! ZIP archives: read within limits, and written anew.
 
-use std::cell::Cell;
 use std::io::{self, BufReader, BufWriter, Read, Seek, SeekFrom, Write};
-use std::rc::Rc;
 
 use zip::result::ZipError;
 use zip::write::SimpleFileOptions;
@@ -10,6 +8,7 @@ use zip::{CompressionMethod, ZipArchive, ZipWriter};
 
 use crate::crypto::Hash;
 use crate::refusal::Refusal;
+use crate::services::metered::{Meter, Metered};
 use crate::services::signing::signers::Job;
 use crate::store::{Spool, SpoolReader};
 
@@ -18,7 +17,7 @@ const INDEX_PER_ENTRY: u64 = 256;
 const END_LENGTH: usize = 22;
 
 pub struct Archive<'a> {
-    zip: ZipArchive<Metered<'a>>,
+    zip: ZipArchive<Metered<BufReader<SpoolReader<'a>>>>,
     /// The indexes of the entries to keep, with whether each is stored uncompressed.
     kept: Vec<(usize, bool)>,
     pub entries: Vec<Entry>,
@@ -36,9 +35,6 @@ pub enum Stored {
     Align,
 }
 
-/// The `zip` crate keeps the whole index in memory. This bounds how much of one it can read.
-struct Metered<'a>(BufReader<SpoolReader<'a>>, Rc<Cell<u64>>);
-
 impl<'a> Archive<'a> {
     /// Digests the files that are to be kept. Folders are not.
     pub fn read(
@@ -54,15 +50,18 @@ impl<'a> Archive<'a> {
         }) {
             return Err(too_many());
         }
-        let allowance =
-            Rc::new(Cell::new(job.archives.entries as u64 * INDEX_PER_ENTRY + (256 << 10)));
-        let zip = ZipArchive::new(Metered(input.reader(), allowance.clone())).map_err(broken)?;
-        allowance.set(u64::MAX);
+        // The `zip` crate keeps the whole index in memory.
+        let (reader, meter) = Meter::on(input.reader());
+        let index = job.archives.entries as u64 * INDEX_PER_ENTRY + (256 << 10);
+        let mut zip = meter.within(index, || ZipArchive::new(reader)).map_err(broken)?;
         if zip.len() > job.archives.entries {
             return Err(too_many());
         }
         if zip.has_duplicate_names() {
             return Err(broken("two entries have one name"));
+        }
+        if zip.has_overlapping_entries().map_err(broken)? {
+            return Err(broken("two entries overlap"));
         }
         let mut archive = Self { zip, kept: Vec::new(), entries: Vec::new() };
         let mut room = job.archives.unpacked;
@@ -168,28 +167,5 @@ impl Write for Digests {
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
-    }
-}
-
-impl Read for Metered<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let count = self.0.read(buffer)?;
-        self.1.set(
-            self.1
-                .get()
-                .checked_sub(count as u64)
-                .ok_or_else(|| io::Error::other("its index is missing or too large"))?,
-        );
-        Ok(count)
-    }
-}
-
-impl Seek for Metered<'_> {
-    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
-        self.0.seek(to)
-    }
-
-    fn stream_position(&mut self) -> io::Result<u64> {
-        self.0.stream_position()
     }
 }
