@@ -61,6 +61,7 @@ def large(origin: Server) -> Iterator[Figure]:
 
 
 def schemes(origin: Server) -> Iterator[Figure]:
+    """The anonymous route gets the same requests, and forwards them unverified."""
     for name, source, stock in [
         ("Bearer", "bearer", itertools.repeat(f"/ Bearer {SECRET}")),
         ("Signed URL", "link", itertools.repeat(link())),
@@ -72,9 +73,7 @@ def schemes(origin: Server) -> Iterator[Figure]:
             ) as ours,
             servers.countersign(servers.route(origin, "anonymous")) as plain,
         ):
-            yield ratio(
-                name, rounds(Load(ours, stock=stock), Load(plain, stock=itertools.repeat("/")))
-            )
+            yield ratio(name, rounds(Load(ours, stock=stock), Load(plain, stock=stock)))
 
 
 def many(origin: Server, routes: int, tokens: int) -> str:

@@ -1,25 +1,24 @@
 -- For wrk. The arguments are a file with lines of `PATH CREDENTIAL`, and perhaps a body to post.
--- No line is sent twice. With an empty file, it repeats the request that wrk's options describe.
-local stock, sent = {}, 0
+-- No line is sent twice. With a body, it repeats the request that wrk's options describe.
+local next_line, posted
 
 function init(arguments)
-    if arguments[2] then
-        wrk.method, wrk.body = "POST", arguments[2]
-    end
-    local start = " HTTP/1.1\r\nHost: gateway\r\n"
-    for line in io.lines(arguments[1]) do
-        local path, credential = line:match("^(%S+) ?(.*)$")
-        local header = credential == "" and "" or "Authorization: " .. credential .. "\r\n"
-        stock[#stock + 1] = "GET " .. path .. start .. header .. "\r\n"
-    end
-    stock[0] = wrk.format()
+    -- Read as it goes: loading it first would delay this run, and not the one beside it.
+    next_line = io.lines(arguments[1])
+    posted = arguments[2] and wrk.format("POST", nil, nil, arguments[2])
 end
 
 function request()
-    sent = math.min(sent + 1, #stock)
-    if sent > 0 and sent == #stock then
+    if posted then
+        return posted
+    end
+    local line = next_line and next_line()
+    if not line then
+        next_line = nil
         wrk.thread:stop()
         return ""
     end
-    return stock[sent]
+    local path, credential = line:match("^(%S+) ?(.*)$")
+    local header = credential == "" and "" or "Authorization: " .. credential .. "\r\n"
+    return "GET " .. path .. " HTTP/1.1\r\nHost: gateway\r\n" .. header .. "\r\n"
 end
