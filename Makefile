@@ -35,8 +35,10 @@ lint: tools
 	phpcs -n --standard=PSR12 examples/clients/client.php
 	javac -Xlint:all -Werror -d .tools/java examples/clients/Client.java
 
-bench: build ## Measure against HAProxy, on loopback
+bench: cmake ## Measure against HAProxy, on loopback
 	scripts/install-debian $(BENCH_PACKAGES)
+	cargo bench --no-run --bench verifiers
+	$(MAKE) build
 	python3 benches/compare.py $(ROWS)
 
 soak: build ## Ten minutes of mixed traffic, reloads and failures, on loopback

@@ -5,11 +5,12 @@ import json
 import random
 import re
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import servers
 from credentials import BEARER, HAWK, SECRET, hawk_stock, link, token
 from load import ROUNDS, Load, cpu_per_request, rounds, together
-from rig import BINARY, MEASURED_CORE, Figure, Server, output, pinned, ratio
+from rig import MEASURED_CORE, ROOT, Figure, Server, output, pinned, ratio
 
 BATCH = json.dumps([{"input": "QSB0ZXh0IHRoYXQgaXMgdG8gYmUgc2lnbmVk"}] * 10)
 JSON = "Content-Type: application/json"
@@ -96,49 +97,41 @@ def size(origin: Server) -> Iterator[Figure]:
 
 
 def against_openssl(
-    algorithm: str, column: int, *loads: Load
-) -> Iterator[tuple[list[float], float]]:
-    """Our costs, and the µs of OpenSSL's signing (column 0) or verifying (1)."""
-    # At the priority of the pool, with which it shares the core.
-    command = pinned(MEASURED_CORE, ["nice", "openssl", "speed", "-mr", "-seconds", "2", algorithm])
+    algorithm: str, column: int, cost: Callable[[], float], nice: bool = False
+) -> list[list[float]]:
+    """Our µs, and those of OpenSSL's signing (column 0) or verifying (1)."""
+    command = ["nice"] * nice + ["openssl", "speed", "-mr", "-seconds", "2", algorithm]
 
-    def speed() -> list[float]:
-        return [1e6 / float(n) for n in re.findall(r"\+F.*:(.*):(.*)", output(*command))[0]]
+    def speed() -> float:
+        rates = re.findall(r"\+F.*:(.*):(.*)", output(*pinned(MEASURED_CORE, command)))[0]
+        return 1e6 / float(rates[column])
 
-    cpu_per_request(loads, 1)
-    for _ in range(ROUNDS):
-        ours, theirs = together([lambda: cpu_per_request(loads, 4), speed])
-        yield ours, theirs[column]
+    cost()
+    return [together([cost, speed]) for _ in range(ROUNDS)]
 
 
-def exchange_node(kind: str) -> tuple[str, list[str]]:
-    """A source with a 2048-bit key, and the headers of a request that it verifies."""
-    if kind == "dsa":
-        servers.made(kind)
-    else:
-        output("openssl", "genrsa", "-out", "rsa.key", "2048")
-        output("openssl", "pkey", "-in", "rsa.key", "-pubout", "-out", "rsa.pub")
-    options = ["--scheme", "exchange-crypto", "--id", "a", "--key", f"{kind}.key"]
-    source = f'node = {{ scheme = "exchange-crypto", keys.a.file = "{kind}.pub" }}\n'
-    return source, output(BINARY, "sign", *options, "http://gateway/").splitlines()
+def verifiers(_: Server) -> Iterator[Figure]:
+    """A whole `exchange-crypto` check, from `cargo bench`, against the bare signature."""
+    manifest = f"--manifest-path={ROOT}/Cargo.toml"
+    built = output(
+        "cargo", "bench", "--no-run", "--bench=verifiers", manifest, "--message-format=json"
+    )
+    program = re.findall(r'"executable":"([^"]*/verifiers-[^"]*)"', built)[0]
 
+    def cost(name: str) -> float:
+        times = ["--warm-up-time=0.1", "--measurement-time=2", "--nresamples=1001"]
+        command = [program, "--bench", name, *times, "--output-format=bencher"]
+        report = output(*pinned(MEASURED_CORE, command))
+        return float(re.findall(r"([\d,]+) ns/iter", report)[0].replace(",", "")) / 1000
 
-def verifiers(origin: Server) -> Iterator[Figure]:
-    """A replay is verified in full and then refused, and an unknown node is only refused."""
     for kind in ("dsa", "rsa"):
-        source, headers = exchange_node(kind)
-        unknown = [line.replace("crypto a:", "crypto b:") for line in headers]
-        text = source + servers.route(origin, "node")
-        with servers.countersign(text) as ours, servers.countersign(text) as idle:
-            output("curl", "--fail", *(f"-H{line}" for line in headers), ours.url())
-            loads = Load(ours, headers, refused=True), Load(idle, unknown, refused=True)
-            costs = against_openssl(f"{kind}2048", 1, *loads)
-            pairs = [(whole - rest, peer) for (whole, rest), peer in costs]
-            yield ratio(f"{kind.upper()}-2048 verification", pairs)
+        pairs = against_openssl(f"{kind}2048", 1, partial(cost, f"{kind}2048"))
+        yield ratio(f"{kind.upper()}-2048 verification", pairs)
 
 
 def signatures(_: Server) -> Iterator[Figure]:
     with servers.countersign(servers.signing()) as ours:
         load = Load(ours, [BEARER, JSON], "/signing/sign/data", BATCH, connections=8)
-        costs = against_openssl("ecdsap384", 0, load)
-        yield ratio("P-384 content signatures", [(batch / 10, peer) for (batch,), peer in costs])
+        # OpenSSL runs at the priority of the pool, with which it shares the core.
+        pairs = against_openssl("ecdsap384", 0, lambda: cpu_per_request([load], 4)[0] / 10, True)
+        yield ratio("P-384 content signatures", pairs)

@@ -6,10 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import servers
-from cpu import BATCH, JSON, exchange_node, reused
+from cpu import BATCH, JSON, reused
 from credentials import BEARER, HAWK, hawk
 from load import ROUNDS, SECONDS, Load, latencies, p99, together
-from rig import Figure, Server, ratio
+from rig import BINARY, Figure, Server, output, ratio
 
 RATE = 2000
 
@@ -22,7 +22,10 @@ def fixed_rate(origin: Server) -> Iterator[Figure]:
 
 
 def saturation(origin: Server) -> Iterator[Figure]:
-    node, signed = exchange_node("dsa")
+    key = servers.made("dsa")
+    node = f'node = {{ scheme = "exchange-crypto", keys.a.file = "{key}.pub" }}\n'
+    options = ["--scheme", "exchange-crypto", "--id", "a", "--key", f"{key}.key"]
+    signed = output(BINARY, "sign", *options, "http://gateway/").splitlines()
     staff = f'staff = {{ scheme = "basic", htpasswd = "{servers.made("password")}.htpasswd" }}\n'
     routes = [servers.route(origin, name, f"/{name}") for name in ("node", "staff")]
     forged = [line.replace("-Id: ", "-Id: 0") for line in signed]

@@ -1,8 +1,8 @@
 //! Named static tokens.
 
 use std::collections::hash_map::Entry;
-use std::collections::{HashMap, HashSet};
 
+use foldhash::{HashMap, HashSet};
 use http::header::AUTHORIZATION;
 use http::{HeaderName, HeaderValue};
 use jiff::Timestamp;
@@ -26,7 +26,7 @@ struct Bearer {
 pub fn load(table: &mut Table) -> Option<Box<dyn Scheme>> {
     let header = table.get("header").filter(|name| name != AUTHORIZATION);
     let tokens = table.require("tokens", "{ deploy = { file = \"deploy.token\" } }")?;
-    let mut subjects = HashMap::new();
+    let mut subjects = HashMap::default();
     for (name, value) in tokens.entries() {
         let Some(subject) = Subject::configured(name, &value) else { continue };
         for digest in value.each(digest_of).unwrap_or_default() {

@@ -1,6 +1,7 @@
 //! The proof that a request may be served, and the only way to get one.
 
 use http::{HeaderName, HeaderValue};
+use smallvec::SmallVec;
 
 use super::{BodyCheck, Nonce, Rejection, Subject};
 
@@ -19,7 +20,7 @@ pub struct Pending {
     pub asserted: Vec<(HeaderName, HeaderValue)>,
     /// These and the nonces, each with the name of its scheme.
     body_checks: Vec<(&'static str, Box<dyn BodyCheck>)>,
-    nonces: Vec<(&'static str, Nonce)>,
+    nonces: SmallVec<[(&'static str, Nonce); 1]>,
 }
 
 /// Forwarding and the built-in services take one. Only [`Pending::finish`] makes one that names a caller.
@@ -63,7 +64,7 @@ impl Pending {
             self.nonces.extend(check.finish()?.into_iter().map(|nonce| (scheme, nonce)));
         }
         let is_single_use = !self.nonces.is_empty();
-        for (scheme, nonce) in self.nonces {
+        for &(scheme, nonce) in &self.nonces {
             claim(scheme, nonce).await?;
         }
         Ok(Permit { covers_body, is_single_use, identity: self.identity, asserted: self.asserted })

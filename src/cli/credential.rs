@@ -142,7 +142,7 @@ impl Options {
         if let Some(url) = route.public_url.as_ref().filter(|url| url.prefix.is_empty()) {
             *origin = url.clone();
         }
-        let fits = |group: &&Vec<std::sync::Arc<crate::config::Source>>| {
+        let fits = |group: &[std::sync::Arc<crate::config::Source>]| {
             let takes_certificate = group.iter().any(|source| source.scheme_name == "client-cert");
             takes_certificate == self.tls.cert.is_some()
                 && self.id.as_ref().is_none_or(|id| {
@@ -151,7 +151,7 @@ impl Options {
                     })
                 })
         };
-        let group = route.access.groups.iter().find(fits).or(route
+        let group = route.access.groups.iter().find(|group| fits(group)).or(route
             .access
             .groups
             .first()

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
 use super::Source;
 use super::source::{ANONYMOUS, Sources};
 use crate::auth::{Allow, Identity};
@@ -9,9 +11,9 @@ use crate::settings::{Table, Value};
 
 pub struct Access {
     /// Any one group admits, when all of its sources verify. Its first names the caller.
-    pub groups: Vec<Vec<Arc<Source>>>,
+    pub groups: SmallVec<[SmallVec<[Arc<Source>; 2]>; 1]>,
     /// Those of all groups, each once.
-    pub sources: Vec<Arc<Source>>,
+    pub sources: SmallVec<[Arc<Source>; 2]>,
     pub anonymous: bool,
     allow: Option<Allow>,
 }
@@ -30,7 +32,7 @@ impl Access {
         })?;
         let anonymous = groups.iter().any(Vec::is_empty);
         groups.retain(|group| !group.is_empty());
-        let mut sources = Vec::<Arc<Source>>::new();
+        let mut sources = SmallVec::<[Arc<Source>; 2]>::new();
         for source in groups.iter().flatten() {
             let is_rival = |other: &&Arc<Source>| {
                 source.scheme.needs().body
@@ -49,7 +51,7 @@ impl Access {
         }
         Some(Self {
             allow: allow.and_then(|value| read_allow(&value, &groups)),
-            groups,
+            groups: groups.into_iter().map(SmallVec::from_iter).collect(),
             sources,
             anonymous,
         })

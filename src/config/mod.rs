@@ -13,10 +13,11 @@ mod source;
 mod store;
 mod upstream;
 
-use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
+
+use foldhash::HashMap;
 
 pub use crate::address::{Authority, BaseUrl};
 pub use access::Access;
@@ -76,7 +77,7 @@ impl Config {
         let (store, identity_tokens) =
             (Store::read(root.section("store")), root.get("identity_token"));
 
-        let mut replay_windows = HashMap::<_, Duration>::new();
+        let mut replay_windows = HashMap::<_, Duration>::default();
         for source in sources.loaded() {
             let longest = replay_windows.entry(source.scheme_name).or_default();
             *longest = source.scheme.replay_window().max(*longest);

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use http::HeaderName;
+use smol_str::SmolStr;
 
 use super::headers::Edits;
 use super::router::Matcher;
@@ -14,9 +15,10 @@ use crate::refusal::ErrorStyle;
 use crate::services::{Service, Services};
 use crate::settings::{List, OrOff, Size, Table, Value};
 
+/// Short names and lists are inline: among thousands of routes, each pointer is a cache miss.
 pub struct Route {
     /// For logs and counters.
-    pub name: String,
+    pub name: SmolStr,
     pub matcher: Matcher,
     pub access: Access,
     /// Forwards what it would refuse.
@@ -135,7 +137,7 @@ impl Route {
         Some(Self {
             audience: audience
                 .unwrap_or_else(|| surroundings.has_identity_tokens.then(|| name.clone())),
-            name,
+            name: name.into(),
             public_url: table.get("public_url"),
             limit: Limit::read(table, format!("route {place}")),
             failure_limit: rate.map(|rate| Limit { scope, rate, by_address: true }),

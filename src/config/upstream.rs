@@ -8,6 +8,7 @@ use std::time::Duration;
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
 use sha2::{Digest, Sha256};
+use smallvec::SmallVec;
 
 use super::BaseUrl;
 use crate::crypto::pem;
@@ -15,7 +16,7 @@ use crate::settings::{FromValue, List, Table, Value};
 use crate::tls::{self, Trust};
 
 pub struct Upstream {
-    pub endpoints: Vec<Arc<Endpoint>>,
+    pub endpoints: SmallVec<[Arc<Endpoint>; 2]>,
     /// Whose turn it is.
     pub turn: AtomicUsize,
     /// `None` chooses HTTP/2 for gRPC and HTTP/1.1 for the rest.
@@ -75,7 +76,7 @@ impl Upstream {
         let protocols =
             [("auto", None), ("http1", Some(Protocol::Http1)), ("http2", Some(Protocol::Http2))];
         let mut upstream = Self {
-            endpoints: Vec::new(),
+            endpoints: SmallVec::new(),
             turn: AtomicUsize::new(0),
             protocol: table
                 .value("upstream_protocol")

@@ -5,7 +5,6 @@ use std::ops::Deref;
 use hmac::{Hmac, KeyInit, Mac};
 use sha1::Sha1;
 use sha2::{Sha256, Sha384, Sha512};
-use subtle::ConstantTimeEq;
 
 use super::Hash;
 
@@ -73,7 +72,7 @@ impl MacKey {
 impl Tag {
     /// Compares in constant time.
     pub fn matches(&self, claimed: &[u8]) -> bool {
-        self.ct_eq(claimed).into()
+        aws_lc_rs::constant_time::verify_slices_are_equal(self, claimed).is_ok()
     }
 }
 

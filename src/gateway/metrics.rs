@@ -7,6 +7,8 @@ use std::time::Duration;
 
 use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
+use smallvec::SmallVec;
+use smol_str::SmolStr;
 
 use crate::auth::Subject;
 use crate::config::{Config, Route};
@@ -27,7 +29,7 @@ thread_local! {
 #[derive(Default)]
 pub struct Metrics {
     /// By route. Each thread counts in a shard of its own, so the locks are seldom contended.
-    shards: [Mutex<HashMap<String, Counts>>; SHARDS],
+    shards: [Mutex<HashMap<SmolStr, Counts>>; SHARDS],
     /// Those that failed, and those that succeeded.
     reloads: [AtomicU64; 2],
     pub connections: AtomicUsize,
@@ -45,7 +47,7 @@ pub struct Outcome {
 
 #[derive(Default)]
 struct Counts {
-    outcomes: Vec<(Outcome, u64)>,
+    outcomes: SmallVec<[(Outcome, u64); 1]>,
     durations: [u64; BOUNDS.len() + 1],
     micros: u64,
 }
@@ -56,7 +58,7 @@ impl Metrics {
         let mut shard = self.shards[SHARD.with(|shard| *shard)].lock();
         let counts = match shard.get_mut(route) {
             Some(counts) => counts,
-            None => shard.entry(route.to_owned()).or_default(),
+            None => shard.entry(route.into()).or_default(),
         };
         counts.add(outcome, 1);
         counts.durations[BOUNDS.partition_point(|&bound| bound < micros)] += 1;
@@ -136,8 +138,8 @@ impl Metrics {
         page.text
     }
 
-    fn merged(&self) -> BTreeMap<String, Counts> {
-        let mut routes = BTreeMap::<String, Counts>::new();
+    fn merged(&self) -> BTreeMap<SmolStr, Counts> {
+        let mut routes = BTreeMap::<SmolStr, Counts>::new();
         for shard in &self.shards {
             for (route, counts) in shard.lock().iter() {
                 let total = routes.entry(route.clone()).or_default();

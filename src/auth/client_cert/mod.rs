@@ -6,10 +6,10 @@ mod certificate;
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use aws_lc_rs::constant_time::verify_slices_are_equal;
 use http::HeaderName;
 use jiff::Timestamp;
 use sha2::{Digest, Sha256};
-use subtle::ConstantTimeEq;
 
 use self::authority::Authorities;
 pub use self::certificate::ClientCertificate;
@@ -173,7 +173,7 @@ impl ClientCert {
         let knows_secret = || {
             let Ok(Some(sent)) = request.single(&PROXY_SECRET) else { return false };
             let sent = Sha256::digest(sent);
-            self.proxy_secrets.iter().any(|secret| secret.ct_eq(&sent).into())
+            self.proxy_secrets.iter().any(|secret| verify_slices_are_equal(secret, &sent).is_ok())
         };
         opted_in
             && request.headers.get_all(SSL_CLIENT_SHA1).iter().any(|value| !value.is_empty())

@@ -48,7 +48,12 @@ impl Date {
         let (civil, zone) = match words[..] {
             // The stock client: YYYYMMDDhhmmss and microseconds, in UTC.
             [digits] if digits.len() == 20 && digits.bytes().all(|byte| byte.is_ascii_digit()) => {
-                (DateTime::strptime("%Y%m%d%H%M%S", &digits[..14]).ok()?, Some("UTC"))
+                let pair = |at: usize| digits[at..at + 2].parse().ok();
+                let day = jiff::civil::Date::new(digits[..4].parse().ok()?, pair(4)?, pair(6)?);
+                // A leap second counts as the one before it.
+                let second = pair(12).map(|second| if second == 60 { 59 } else { second })?;
+                let time = jiff::civil::Time::new(pair(8)?, pair(10)?, second, 0);
+                (day.ok()?.to_datetime(time.ok()?), Some("UTC"))
             }
             [day, time, zone] => (at(day.parse().ok()?, time)?, Some(zone)),
             [weekday, day, month, year, time, ref zone @ ..] if zone.len() <= 1 => {
@@ -116,6 +121,7 @@ mod tests {
     fn spellings_with_a_zone() {
         for (text, expected) in [
             ("20261220062608747935", "2026-12-20T06:26:08Z"),
+            ("20161231235960000000", "2016-12-31T23:59:59Z"),
             ("Tue, 10 Jan 2012 19:03:34 GMT", "2012-01-10T19:03:34Z"),
             ("2022-11-11 10:00:00 UTC", "2022-11-11T10:00:00Z"),
             ("Wed, 3 Jul 2024 11:46:40 CEST", "2024-07-03T09:46:40Z"),

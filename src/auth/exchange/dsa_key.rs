@@ -2,7 +2,7 @@
 //!
 //! The `dsa` crate checks the keys. It also verifies, but in constant time at the full width of
 //! `p`, which lets a stranger spend 10 ms per request. Every value here is public and both bases
-//! are fixed, so this module multiplies entries of a table made on the key's first use.
+//! are fixed, so this module uses tables made on the key's first use.
 
 use std::sync::OnceLock;
 
@@ -10,19 +10,17 @@ use crypto_bigint::modular::{BoxedMontyForm, BoxedMontyParams};
 use crypto_bigint::{BoxedUint, Odd, Resize};
 use sha2::{Digest, Sha256};
 
+use super::comb::{self, Powers};
+
 const SIZES: [(u32, u32); 4] = [(1024, 160), (2048, 224), (2048, 256), (3072, 256)];
 
 pub struct DsaKey {
-    modulus: BoxedMontyParams,
+    p: Odd<BoxedUint>,
     q: Odd<BoxedUint>,
     bases: [BoxedUint; 2],
-    combs: OnceLock<[Comb; 2]>,
+    powers: OnceLock<Option<Box<dyn Powers>>>,
     pub fingerprint: [u8; 32],
 }
-
-/// Lim and Lee's fixed-base comb. An exponent of `8 × columns` bits is laid out in eight rows,
-/// and entry `n` is the product of `base^(2^(row × columns))` over the rows whose bit `n` has.
-struct Comb(Vec<BoxedMontyForm>);
 
 impl DsaKey {
     pub fn new(key: &dsa::VerifyingKey) -> Result<Self, String> {
@@ -49,7 +47,7 @@ impl DsaKey {
         let bases =
             base(components.g()).zip(base(key.y())).ok_or("the DSA key's g or y is invalid")?;
         let fingerprint = fingerprint.finalize().into();
-        Ok(Self { modulus, q, bases: bases.into(), combs: OnceLock::new(), fingerprint })
+        Ok(Self { p, q, bases: bases.into(), powers: OnceLock::new(), fingerprint })
     }
 
     /// The bytes in `q`, and so in each of `r` and `s`.
@@ -70,34 +68,7 @@ impl DsaKey {
         let z = number(&digest[..digest.len().min(self.width())])?.rem_vartime(q);
         let w = s.invert_odd_mod_vartime(&self.q).into_option()?;
         let exponents = [z.mul_mod(&w, q), r.mul_mod(&w, q)];
-
-        let columns = self.q.bit_width() / 8;
-        let comb =
-            |base: &BoxedUint| Comb::new(BoxedMontyForm::new(base.clone(), &self.modulus), columns);
-        let combs = self.combs.get_or_init(|| self.bases.each_ref().map(comb));
-        let mut product = BoxedMontyForm::one(&self.modulus);
-        for column in (0..columns).rev() {
-            product = product.square();
-            for (comb, exponent) in combs.iter().zip(&exponents) {
-                let bit =
-                    |row: u32| usize::from(exponent.bit_vartime(row * columns + column)) << row;
-                product *= &comb.0[(0..8).map(bit).sum::<usize>()];
-            }
-        }
-        Some(product.retrieve().rem_vartime(q) == r)
-    }
-}
-
-impl Comb {
-    fn new(mut base: BoxedMontyForm, columns: u32) -> Self {
-        let mut entries = vec![BoxedMontyForm::one(base.params())];
-        for _row in 0..8 {
-            let with_row: Vec<_> = entries.iter().map(|entry| entry * &base).collect();
-            entries.extend(with_row);
-            for _ in 0..columns {
-                base = base.square();
-            }
-        }
-        Self(entries)
+        let powers = self.powers.get_or_init(|| comb::prepare(&self.p, &self.bases, q.bit_width()));
+        Some(powers.as_ref()?.product(&exponents).rem_vartime(q) == r)
     }
 }

@@ -1,5 +1,6 @@
 //! baltrad-exchange's header signatures, and what its two providers share.
 
+mod comb;
 mod content_md5;
 pub mod crypto;
 mod date;

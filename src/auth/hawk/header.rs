@@ -44,8 +44,9 @@ fn split(header: &[u8]) -> Result<[Option<&str>; 8], Rejection> {
     let mut rest = str::from_utf8(header).map_err(|_| syntax())?;
     let mut values = [None; 8];
     while !rest.is_empty() {
-        let (name, after) = rest.split_once("=\"").ok_or_else(syntax)?;
-        let (value, after) = after.split_once('"').ok_or_else(syntax)?;
+        let (name, after) = at_quote(rest).ok_or_else(syntax)?;
+        let (name, (value, after)) =
+            name.strip_suffix('=').zip(at_quote(after)).ok_or_else(syntax)?;
         let index = NAMES.iter().position(|known| *known == name);
         let index = index.ok_or_else(|| malformed("has an unknown attribute"))?;
         if !is_attribute_value(value) {
@@ -62,9 +63,13 @@ fn split(header: &[u8]) -> Result<[Option<&str>; 8], Rejection> {
     Ok(values)
 }
 
+fn at_quote(text: &str) -> Option<(&str, &str)> {
+    memchr::memchr(b'"', text.as_bytes()).map(|at| (&text[..at], &text[at + 1..]))
+}
+
 pub fn is_attribute_value(text: &str) -> bool {
     !text.is_empty()
-        && text.bytes().all(|byte| matches!(byte, b' '..=b'~') && !b"\"\\".contains(&byte))
+        && text.bytes().all(|byte| matches!(byte, b' '..=b'~') && !matches!(byte, b'"' | b'\\'))
 }
 
 fn malformed(what: &str) -> Rejection {

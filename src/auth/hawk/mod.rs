@@ -8,11 +8,11 @@ mod payload;
 mod response;
 
 use std::borrow::Cow;
-use std::collections::HashMap;
 use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use foldhash::HashMap;
 use http::header::{AUTHORIZATION, CONTENT_TYPE, HOST};
 use http::{HeaderName, HeaderValue};
 use jiff::Timestamp;
@@ -58,7 +58,7 @@ struct Key {
 pub fn load(table: &mut Table) -> Option<Box<dyn Scheme>> {
     let hash = table.value("algorithm").and_then(|value| value.choice(ALGORITHMS));
     let mut hawk = Hawk {
-        callers: HashMap::new(),
+        callers: HashMap::default(),
         max_skew: table.get("max_skew").unwrap_or(MAX_SKEW),
         require_payload_hash: table.get("require_payload_hash").unwrap_or(true),
         bewit: table.flag("bewit"),
@@ -171,7 +171,7 @@ impl Hawk {
             }
             None => None,
         };
-        let unique = format!("{}\n{}", attributes.ts, attributes.nonce);
+        let unique = [attributes.ts, "\n", attributes.nonce].concat();
         Ok(Verified {
             subject: Some(subject.clone()),
             asserted: asserted(&artifacts),
@@ -192,10 +192,12 @@ impl Hawk {
     ) -> Result<(&Subject, &Key, Artifacts<'a>), Rejection> {
         let caller = self.callers.get(id);
         let caller = caller.ok_or(Reason::UnknownKey.because("the `id` is not in `keys`"))?;
-        let claimed = STANDARD.decode(mac).unwrap_or_default();
+        let mut buffer = [0; 33];
+        let claimed =
+            STANDARD.decode_slice(mac, &mut buffer).map_or(&[][..], |size| &buffer[..size]);
         for reading in artifacts.readings() {
             let text = reading.normalized(kind);
-            let signed_it = |key: &&Key| key.mac.sign(text.as_bytes()).matches(&claimed);
+            let signed_it = |key: &&Key| key.mac.sign(text.as_bytes()).matches(claimed);
             if let Some(key) = caller.keys.iter().find(signed_it) {
                 return Ok((&caller.subject, key, reading));
             }

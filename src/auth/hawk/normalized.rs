@@ -1,7 +1,5 @@
 //! The string that a Hawk MAC covers.
 
-use std::fmt::Write;
-
 use super::header::Attributes;
 use crate::auth::Request;
 
@@ -73,8 +71,9 @@ impl<'a> Artifacts<'a> {
         });
         text.extend([self.ts, "\n", self.nonce, "\n", self.method, "\n"]);
         text.extend([self.prefix, self.target, "\n"]);
-        text.extend(self.host.chars().map(|letter| letter.to_ascii_lowercase()));
-        let _ = writeln!(text, "\n{}", self.port);
+        let host = text.len();
+        text.extend([self.host, "\n", itoa::Buffer::new().format(self.port), "\n"]);
+        text[host..].make_ascii_lowercase();
         text
     }
 

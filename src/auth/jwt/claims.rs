@@ -33,6 +33,27 @@ struct Registered {
     aud: Option<Json>,
 }
 
+/// A genuine token that has met the rules. Only [`ClaimRules::admit`] makes more of it.
+#[derive(Clone)]
+pub struct Accepted {
+    times: Times,
+    subject: Option<Subject>,
+    forwarded: Vec<(HeaderName, HeaderValue)>,
+}
+
+#[derive(Clone, Copy)]
+struct Times {
+    iat: Option<f64>,
+    exp: Option<f64>,
+    nbf: Option<f64>,
+}
+
+impl Accepted {
+    pub fn forwarded_size(&self) -> usize {
+        self.forwarded.iter().map(|(_, value)| value.len()).sum()
+    }
+}
+
 impl ClaimRules {
     pub fn load(table: &mut Table) -> Self {
         let mut forwarded = Vec::<(String, HeaderName)>::new();
@@ -65,9 +86,10 @@ impl ClaimRules {
         self.forwarded.iter().map(|(_, header)| header.clone()).collect()
     }
 
-    pub fn check(&self, payload: &[u8], now: Timestamp) -> Result<Verified, Rejection> {
+    pub fn check(&self, payload: &[u8], now: Timestamp) -> Result<Accepted, Rejection> {
         let claims: Registered = token::object(payload, "payload")?;
-        self.check_times(&claims, now)?;
+        let times = Times { iat: claims.iat, exp: claims.exp, nbf: claims.nbf };
+        self.check_times(times, now)?;
         if !self.issuers.is_empty() && !is_one_of(claims.iss.as_ref(), &self.issuers) {
             return Err(Reason::Policy.because("`iss` is not the source's `issuer`"));
         }
@@ -76,10 +98,16 @@ impl ClaimRules {
             self.check_grants(&token::object(payload, "payload")?)?;
         }
         let subject = claims.sub.as_ref().map(subject).transpose()?.flatten();
-        Ok(Verified { subject, asserted: self.forward(payload)?, ..Verified::default() })
+        Ok(Accepted { times, subject, forwarded: self.forward(payload)? })
     }
 
-    fn check_times(&self, claims: &Registered, now: Timestamp) -> Result<(), Rejection> {
+    /// Checks the times on each use, since the token may have been accepted long ago.
+    pub fn admit(&self, token: Accepted, now: Timestamp) -> Result<Verified, Rejection> {
+        self.check_times(token.times, now)?;
+        Ok(Verified { subject: token.subject, asserted: token.forwarded, ..Verified::default() })
+    }
+
+    fn check_times(&self, claims: Times, now: Timestamp) -> Result<(), Rejection> {
         // Whole seconds, so that a client's fraction of the current second is not in the future.
         let ago = |time: f64| now.as_second() as f64 - time.floor();
         let leeway = self.leeway.as_secs_f64();

@@ -5,6 +5,7 @@ mod identity;
 mod jwks;
 mod key;
 mod mint;
+mod recent;
 pub mod shaarli;
 mod token;
 
@@ -16,14 +17,17 @@ use http::{HeaderName, HeaderValue};
 use jiff::Timestamp;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
+use sha2::{Digest, Sha256};
 
 use self::claims::ClaimRules;
 pub use self::identity::IdentityTokens;
 pub use self::jwks::Jwks;
+use self::jwks::KeySet;
 use self::key::Key;
 pub use self::mint::{demanded_claims, sign};
+use self::recent::Recent;
 use self::token::Token;
-use super::{Carrier, Explanation, Reason, Rejection, Request, Scheme, Verdict, bearer};
+use super::{Carrier, Explanation, Reason, Rejection, Request, Scheme, Verdict, Verified, bearer};
 use crate::crypto::{Algorithm, Curve, Hash, MacKey, PublicKey};
 use crate::settings::{Material, Secret, Table, Value};
 
@@ -53,8 +57,16 @@ struct Jwt {
     secrets: Vec<(&'static str, MacKey)>,
     keys: Vec<Arc<Key>>,
     jwks: Option<Arc<Jwks>>,
-    rules: Arc<ClaimRules>,
+    claims: Arc<Claims>,
 }
+
+struct Claims {
+    rules: ClaimRules,
+    recent: Recent,
+}
+
+/// A token's SHA-256, and the issuer's keys when it came.
+type Sighting = ([u8; 32], Option<Arc<KeySet>>);
 
 /// `jku`, `jwk`, `x5u` and `x5c` are left unread: a token never brings its own key.
 #[derive(Deserialize)]
@@ -77,7 +89,7 @@ pub fn load(table: &mut Table) -> Option<Box<dyn Scheme>> {
         .filter(|_| listed.is_some())
         .and_then(|value| value.each(|item| read_key(item, &algorithms)));
     let jwks = Jwks::load(table, &algorithms).map(Arc::new);
-    let rules = Arc::new(ClaimRules::load(table));
+    let claims = Arc::new(Claims { rules: ClaimRules::load(table), recent: Recent::default() });
 
     let (place, is_mac) = (table.itself(), |named: &Named| matches!(named.1, Algorithm::Hmac(_)));
     let (has_secret, has_key) = (place.has("secret"), place.has("key") || place.has("jwks_url"));
@@ -106,7 +118,7 @@ pub fn load(table: &mut Table) -> Option<Box<dyn Scheme>> {
         .iter()
         .flat_map(|secret| algorithms.iter().filter_map(move |named| prepared(secret, named)))
         .collect();
-    Some(Box::new(Jwt { algorithms, secrets, keys: keys.unwrap_or_default(), jwks, rules }))
+    Some(Box::new(Jwt { algorithms, secrets, keys: keys.unwrap_or_default(), jwks, claims }))
 }
 
 fn read_secret(value: &Value) -> Option<Secret> {
@@ -129,7 +141,13 @@ impl Scheme for Jwt {
     }
 
     fn verify(&self, request: &Request, now: Timestamp) -> Result<Verdict, Rejection> {
-        let token = Token::split(bearer::token(request)?)?;
+        let text = bearer::token(request)?;
+        let sighting =
+            (Sha256::digest(text).into(), self.jwks.as_ref().and_then(|jwks| jwks.current()));
+        if let Some(accepted) = self.claims.recent.get(&sighting.0, sighting.1.as_ref()) {
+            return self.claims.rules.admit(accepted, now).map(Verdict::from);
+        }
+        let token = Token::split(text)?;
         let header: Header = token::object(&decode(token.header, "header")?, "header")?;
         if header.crit.is_some() {
             return Err(Reason::Policy.because("the token has a `crit` extension"));
@@ -140,12 +158,15 @@ impl Scheme for Jwt {
                 token.check_mac(
                     self.secrets.iter().filter(|(own, _)| own == name).map(|(_, key)| key),
                 )?;
-                self.rules.check(&decode(token.payload, "payload")?, now).map(Verdict::from)
+                self.claims
+                    .check(&decode(token.payload, "payload")?, sighting, now)
+                    .map(Verdict::from)
             }
             Some((name, _)) => self.verify_signed(
                 &token,
                 name,
                 header.kid.as_ref().and_then(|kid| kid.as_str()),
+                sighting,
                 now,
             ),
         }
@@ -164,7 +185,7 @@ impl Scheme for Jwt {
     }
 
     fn asserted_headers(&self) -> Vec<HeaderName> {
-        self.rules.headers()
+        self.claims.rules.headers()
     }
 }
 
@@ -174,34 +195,42 @@ impl Jwt {
         token: &Token,
         algorithm: &'static str,
         kid: Option<&str>,
+        sighting: Sighting,
         now: Timestamp,
     ) -> Result<Verdict, Rejection> {
-        let fetched = self.jwks.as_ref().and_then(|jwks| jwks.current());
-        let all = self.keys.iter().chain(fetched.iter().flat_map(|set| &set.keys));
+        let all = self.keys.iter().chain(sighting.1.iter().flat_map(|set| &set.keys));
         let keys: Vec<_> = all.filter(|key| key.answers_to(kid, algorithm)).cloned().collect();
         if keys.is_empty() {
             return Err(
                 Reason::UnknownKey.because("no key has the token's `kid` and suits its `alg`")
             );
         }
-        let (digest, payload) = (token.digest(), decode(token.payload, "payload")?);
-        if keys.iter().any(|key| key.remembers(&digest)) {
-            return self.rules.check(&payload, now).map(Verdict::from);
-        }
+        let payload = decode(token.payload, "payload")?;
         // Unless the token named a fetched key, the issuer may have a newer one.
         let may_be_new =
             self.jwks.is_some() && !keys.iter().any(|key| kid.is_some() && key.id.is_some());
         let mismatch = if may_be_new { Reason::UnknownKey } else { Reason::BadSignature }
             .because("the signature matches no key");
         let signature = URL_SAFE_NO_PAD.decode(token.signature).unwrap_or_default();
-        let (signed, rules) = (token.signed.to_vec(), self.rules.clone());
+        let (signed, claims) = (token.signed.to_vec(), self.claims.clone());
         Verdict::of(keys.len() > 3 || keys.iter().any(|key| key.is_costly()), move || {
-            keys.iter()
-                .find(|key| key.verify(algorithm, &signed, &signature))
-                .ok_or(mismatch)?
-                .remember(digest);
-            rules.check(&payload, now)
+            keys.iter().find(|key| key.verify(algorithm, &signed, &signature)).ok_or(mismatch)?;
+            claims.check(&payload, sighting, now)
         })
+    }
+}
+
+impl Claims {
+    /// For a token whose signature holds.
+    fn check(
+        &self,
+        payload: &[u8],
+        (digest, fetched): Sighting,
+        now: Timestamp,
+    ) -> Result<Verified, Rejection> {
+        let accepted = self.rules.check(payload, now)?;
+        self.recent.put(digest, fetched.as_ref(), &accepted);
+        self.rules.admit(accepted, now)
     }
 }
 

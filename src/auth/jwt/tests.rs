@@ -166,3 +166,40 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_remembered_token_keeps_its_claims_and_its_times() {
+    let source = jwt("max_age = 100\nclaim_headers = { team = 'X-Team' }");
+    let claims = json!({ "iat": NOW, "nbf": NOW + 1, "exp": NOW + 50, "sub": "a", "team": "b" });
+    let sample = carrying(minted(Algorithm::HS512, &claims));
+    for _ in 0..2 {
+        let verified = sample.verify(&*source, NOW + 1).unwrap();
+        assert_eq!(verified.subject.unwrap().as_str(), "a");
+        assert_eq!(verified.asserted[0].1, "b");
+    }
+    assert_eq!(sample.refusal(&*source, NOW), Some(NotYetValid));
+    assert_eq!(sample.refusal(&*source, NOW + 50), Some(Expired));
+
+    let by_age = carrying(minted(Algorithm::HS512, &json!({ "iat": NOW })));
+    assert_eq!(by_age.refusal(&*source, NOW + 100), None);
+    assert_eq!(by_age.refusal(&*source, NOW + 101), Some(Expired));
+}
+
+#[test]
+fn a_remembered_token_goes_with_its_issuers_key() {
+    use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
+    let source = scheme(super::load, "algorithms = 'EdDSA'\njwks_url = 'http://127.0.0.1:1/'");
+    let pairs = [1, 2].map(|seed| Ed25519KeyPair::from_seed_unchecked(&[seed; 32]).unwrap());
+    let publish = |pair: &Ed25519KeyPair| {
+        let x = URL_SAFE_NO_PAD.encode(pair.public_key());
+        let set = json!({ "keys": [{ "kty": "OKP", "crv": "Ed25519", "x": x }] });
+        source.jwks().unwrap().replace(set.to_string().into()).unwrap();
+    };
+    let text = plain(r#"{"alg":"EdDSA"}"#) + "." + &plain(&json!({ "exp": NOW + 1 }).to_string());
+    let signature = URL_SAFE_NO_PAD.encode(pairs[0].sign(text.as_bytes()));
+    let sample = carrying(format!("{text}.{signature}"));
+    publish(&pairs[0]);
+    assert_eq!(sample.refusal(&*source, NOW), None);
+    publish(&pairs[1]);
+    assert_eq!(sample.refusal(&*source, NOW), Some(UnknownKey));
+}

@@ -4,7 +4,6 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::Deserialize;
 use serde_json::Value as Json;
-use sha2::{Digest, Sha256};
 
 use crate::auth::{Explanation, Reason, Rejection, Request, decode_any_base64};
 use crate::crypto::MacKey;
@@ -27,15 +26,6 @@ impl<'a> Token<'a> {
             }
             _ => Err(Reason::Unreadable.because("the token is not three parts joined by dots")),
         }
-    }
-
-    pub fn digest(&self) -> [u8; 32] {
-        Sha256::new()
-            .chain_update(self.signed)
-            .chain_update(".")
-            .chain_update(self.signature)
-            .finalize()
-            .into()
     }
 
     pub fn check_mac<'k>(

@@ -5,6 +5,8 @@ use std::fmt;
 
 use foldhash::HashMap;
 use http::Method;
+use smallvec::SmallVec;
+use smol_str::SmolStr;
 
 use super::{Authority, Route, path};
 use crate::refusal::{Cause, Refusal};
@@ -21,7 +23,7 @@ pub struct Router {
 #[derive(Default)]
 struct Paths {
     /// By path in lower case: indexes into `routes`.
-    routes: HashMap<Vec<u8>, Vec<usize>>,
+    routes: HashMap<SmallVec<[u8; 24]>, SmallVec<[usize; 2]>>,
     longest: usize,
 }
 
@@ -30,7 +32,7 @@ struct Paths {
 pub struct Matcher {
     host: String,
     /// With no slash at its end, so empty for the root.
-    path: String,
+    path: SmolStr,
     /// Empty for all.
     methods: Vec<Method>,
 }
@@ -54,7 +56,7 @@ impl Router {
             let (host, path) = route.matcher.slot();
             let paths = hosts.entry(host).or_default();
             paths.longest = paths.longest.max(path.len());
-            paths.routes.entry(path.into_bytes()).or_default().push(index);
+            paths.routes.entry(path.as_bytes().into()).or_default().push(index);
         }
         Self { by_host: hosts.keys().any(|host| !host.is_empty()), routes, hosts }
     }
@@ -128,7 +130,7 @@ impl Matcher {
         let host = table.value("host").map_or(Some(String::new()), |value| read_host(&value));
         let methods = table.value("methods").map_or(Some(List::default()), |value| value.parse());
         let path = read_path(&table.require("path", "\"/\"")?);
-        Some(Self { host: host?, path: path?, methods: methods?.0 })
+        Some(Self { host: host?, path: path?.into(), methods: methods?.0 })
     }
 
     /// Routes with equal slots compete by method alone.

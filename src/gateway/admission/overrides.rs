@@ -22,6 +22,9 @@ pub fn check_nominations(
     carrier: &Carrier,
     coverage: &Coverage,
 ) -> Result<(), Refusal> {
+    if !request.head.headers.contains_key(CONNECTION) {
+        return Ok(());
+    }
     let credential = if let Carrier::Header(name) = carrier { Some(name) } else { None };
     let nominated = |name: &&HeaderName| {
         list(&request.head.headers, CONNECTION).any(|item| item.eq_ignore_ascii_case(name.as_ref()))

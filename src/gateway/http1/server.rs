@@ -18,7 +18,7 @@ use crate::config::Server;
 use crate::gateway::body::{Frame, Source, io_error, within};
 use crate::gateway::client::{Client, Incoming, Responder};
 use crate::gateway::connection::{Draining, LINGER, Peer, Phase, Transport, reached};
-use crate::gateway::{Gateway, inspect, visit};
+use crate::gateway::{Gateway, boxed, inspect, visit};
 use crate::refusal::{Cause, Refusal};
 
 /// The client's side of one request.
@@ -36,7 +36,7 @@ pub async fn serve(
     let mut stop = pin!(reached(&mut stop, Phase::Stopping));
     let mut idle = pin!(sleep(Duration::ZERO));
     loop {
-        let request = Box::pin(serve_one(gateway, peer, stream, &mut writer, received, &draining));
+        let request = boxed(|| serve_one(gateway, peer, stream, &mut writer, received, &draining));
         let Some(next) = request.await else { return };
         (stream, received) = next;
         // Some clients put a line break after a body. It starts no request.

@@ -17,7 +17,7 @@ use super::fields::text_value;
 use super::header_policy::RequestPolicy;
 use super::inspect::{Inspected, request_id};
 use super::signed_response::Signing;
-use super::{Gateway, admin, cors, forward, forward_auth, service};
+use super::{Gateway, admin, boxed, cors, forward, forward_auth, service};
 use crate::auth::{BodyLength, Permit};
 use crate::config::{Config, Endpoint, Mode, Route, Target};
 use crate::refusal::{Cause, Refusal};
@@ -65,7 +65,7 @@ pub async fn handle(
             client.responder.close_after();
         }
         visit.admission.provisional.settle(false).await;
-        Box::pin(visit.refuse(refusal, &mut client.responder)).await;
+        boxed(|| visit.refuse(refusal, &mut client.responder)).await;
     }
     visit.report(&client.responder, client.body.received, outcome.err());
 }

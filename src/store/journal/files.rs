@@ -34,7 +34,7 @@ impl Files {
     pub fn append(&mut self, entries: &[(i64, Entry)]) -> io::Result<()> {
         let mut batches = BTreeMap::<i64, Vec<u8>>::new();
         for (expiry, entry) in entries {
-            batches.entry(*expiry).or_default().extend(entry.encode());
+            batches.entry(*expiry).or_default().extend_from_slice(&entry.encode());
         }
         let written = batches
             .into_iter()

@@ -95,7 +95,7 @@ impl Journal {
     /// Hands the backlog to the system, where it outlives the process.
     pub fn flush(&self) {
         let mut files = self.files.lock();
-        let entries = std::mem::take(&mut self.backlog.lock().entries);
+        let entries: Vec<_> = self.backlog.lock().entries.drain(..).collect();
         if entries.is_empty() {
             return;
         }

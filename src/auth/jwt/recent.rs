@@ -1,0 +1,51 @@
+//! Tokens that one source has lately accepted. A reload starts it empty.
+
+use std::sync::{Arc, OnceLock, Weak};
+
+use parking_lot::Mutex;
+
+use super::claims::Accepted;
+use super::jwks::KeySet;
+
+/// A newcomer takes the place of whichever token has its slot.
+const SLOTS: usize = 8192;
+/// Bytes of forwarded claims, over which a token is not kept.
+const MAX_FORWARDED: usize = 2048;
+
+type Slot = Mutex<Option<Box<Entry>>>;
+
+/// By SHA-256 of the token, so the time a lookup takes says nothing about any token.
+#[derive(Default)]
+pub struct Recent(OnceLock<Box<[Slot]>>);
+
+struct Entry {
+    digest: [u8; 32],
+    /// The issuer's keys at the time. Once they change, the entry no longer counts.
+    fetched: Weak<KeySet>,
+    accepted: Accepted,
+}
+
+impl Recent {
+    pub fn get(&self, digest: &[u8; 32], fetched: Option<&Arc<KeySet>>) -> Option<Accepted> {
+        let slot = self.0.get()?[index(digest)].lock();
+        let entry = slot.as_ref()?;
+        (entry.digest == *digest && entry.fetched.ptr_eq(&weak(fetched)))
+            .then(|| entry.accepted.clone())
+    }
+
+    pub fn put(&self, digest: [u8; 32], fetched: Option<&Arc<KeySet>>, accepted: &Accepted) {
+        if accepted.forwarded_size() <= MAX_FORWARDED {
+            let entry = Entry { digest, fetched: weak(fetched), accepted: accepted.clone() };
+            let slots = self.0.get_or_init(|| (0..SLOTS).map(|_| Slot::default()).collect());
+            *slots[index(&digest)].lock() = Some(Box::new(entry));
+        }
+    }
+}
+
+fn weak(fetched: Option<&Arc<KeySet>>) -> Weak<KeySet> {
+    fetched.map(Arc::downgrade).unwrap_or_default()
+}
+
+fn index(digest: &[u8; 32]) -> usize {
+    usize::from(u16::from_be_bytes([digest[0], digest[1]])) % SLOTS
+}
