@@ -92,8 +92,9 @@ def size(origin: Server) -> Iterator[Figure]:
         servers.countersign(many(origin, 10_000, 100_000)) as big,
         servers.countersign(many(origin, 1, 1)) as small,
     ):
-        loads = Load(big, stock=stock(10_000, 100_000)), Load(small, stock=stock(1, 1))
-        yield ratio("10,000 routes and 100,000 tokens, at random", rounds(*loads))
+        for name, spread in [("100 of each in use", (100, 100)), ("all in use", (10_000, 100_000))]:
+            loads = Load(big, stock=stock(*spread)), Load(small, stock=stock(1, 1))
+            yield ratio(f"10,000 routes and 100,000 tokens, {name}", rounds(*loads))
 
 
 def against_openssl(

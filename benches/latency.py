@@ -52,10 +52,10 @@ def nonces(origin: Server) -> Iterator[Figure]:
     text = HAWK + servers.route(origin, "hawk", "/hawk") + servers.route(origin)
     with servers.countersign(text) as ours, ThreadPoolExecutor() as pool:
         stock = (f"/hawk {hawk('/hawk')}" for _ in range(1_000_100))
-        flood = Load(ours, stock=stock).prepare(30, 1_000_100)
+        flood = Load(ours, stock=stock).prepare(50, 1_000_100)
         before, watch = ours.memory(), pool.submit(latencies, reused(ours), 500, 75)
         if flood() < 1_000_000:
-            raise SystemExit("this machine cannot send a million requests in 30 s")
+            raise SystemExit("this machine cannot send a million requests in 50 s")
         yield Figure("A million live nonces", [ours.memory() - before], "MiB", "added")
         waits = watch.result()
         detail = f"p99 is {p99(waits) / 1000:.1f} ms"

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt};
@@ -23,6 +23,7 @@ use crate::address::BaseUrl;
 use crate::tls::{self, Trust};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const START_TIME: Duration = Duration::from_secs(1);
 
 pub type Body = UnsyncBoxBody<Bytes, io::Error>;
 
@@ -30,6 +31,7 @@ pub type Body = UnsyncBoxBody<Bytes, io::Error>;
 pub struct HttpClient {
     pub server: BaseUrl,
     tls: Option<Arc<ClientConfig>>,
+    for_command: bool,
 }
 
 impl HttpClient {
@@ -43,7 +45,12 @@ impl HttpClient {
             let trust = trust.map_or_else(Trust::system, Ok)?;
             tls::client_config(trust, identity).map(Arc::new).map_err(|error| error.to_string())
         };
-        Ok(Self { tls: server.https.then(tls).transpose()?, server })
+        Ok(Self { tls: server.https.then(tls).transpose()?, server, for_command: false })
+    }
+
+    /// It then waits a moment for a server that is starting, and names options in its errors.
+    pub fn for_command(self) -> Self {
+        Self { for_command: true, ..self }
     }
 
     /// A request with no body, for a target below the server's URL.
@@ -66,8 +73,14 @@ impl HttpClient {
         let connected = tokio::time::timeout(CONNECT_TIMEOUT, self.connect())
             .await
             .unwrap_or_else(|elapsed| Err(elapsed.into()));
-        let mut sender =
-            connected.map_err(|error| format!("cannot connect to {}: {error}", self.server))?;
+        let mut sender = connected.map_err(|error| {
+            let why = match (is_untrusted(&error), self.for_command) {
+                (true, true) => "no trusted CA issued its certificate; give --cacert".into(),
+                (true, false) => "no trusted CA issued its certificate".into(),
+                (false, _) => error.to_string(),
+            };
+            format!("cannot connect to {}: {why}", self.server)
+        })?;
         sender
             .send_request(request)
             .await
@@ -75,13 +88,38 @@ impl HttpClient {
     }
 
     async fn connect(&self) -> io::Result<hyper::client::conn::http1::SendRequest<Body>> {
-        let socket = TcpStream::connect((self.server.bare_host(), self.server.port)).await?;
+        let patient_until = self.for_command.then(|| Instant::now() + START_TIME);
+        let socket = loop {
+            match TcpStream::connect((self.server.bare_host(), self.server.port)).await {
+                Err(error)
+                    if error.kind() == io::ErrorKind::ConnectionRefused
+                        && Some(Instant::now()) < patient_until =>
+                {
+                    tokio::time::sleep(START_TIME / 10).await
+                }
+                outcome => break outcome?,
+            }
+        };
         socket.set_nodelay(true)?;
         let Some(config) = self.tls.clone() else { return handshake(socket).await };
         let name =
             ServerName::try_from(self.server.bare_host().to_owned()).map_err(io::Error::other)?;
         handshake(TlsConnector::from(config).connect(name, socket).await?).await
     }
+}
+
+fn is_untrusted(error: &io::Error) -> bool {
+    use rustls::CertificateError::*;
+    // The last three come of a self-signed certificate, or a trusted one of the same name.
+    matches!(
+        error.get_ref().and_then(|inner| inner.downcast_ref()),
+        Some(rustls::Error::InvalidCertificate(
+            UnknownIssuer
+                | BadSignature
+                | UnsupportedSignatureAlgorithmForPublicKeyContext { .. }
+                | Other(_)
+        ))
+    )
 }
 
 async fn handshake(

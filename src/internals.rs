@@ -58,6 +58,6 @@ impl Loaded {
 impl Request {
     /// From raw HTTP or a curl command.
     pub fn parse(text: &[u8]) -> Option<Self> {
-        input::parse(text, |_| false).ok().map(Self)
+        input::parse(text, input::Files::Refuse, |_| false).ok().map(Self)
     }
 }

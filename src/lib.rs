@@ -9,6 +9,7 @@
 mod address;
 mod auth;
 mod cli;
+mod clock;
 mod config;
 mod crypto;
 mod gateway;

@@ -17,6 +17,8 @@ pub struct Credential {
     pub id: Option<String>,
     /// A shared secret, a password, or a private key.
     pub secret: Option<Material>,
+    /// A private key that was given apart. See [`Credential::prepare_for`].
+    pub key: Option<Material>,
     pub algorithm: Option<String>,
     pub key_id: Option<String>,
     pub claims: Map<String, Json>,
@@ -32,6 +34,13 @@ pub struct Credential {
 }
 
 impl Credential {
+    /// Lets `key` stand as the secret, unless the scheme would send it or use it as a MAC's.
+    pub fn prepare_for(&mut self, scheme: &str) {
+        if ["jwt", "http-signature", "exchange-crypto", "exchange-keyczar"].contains(&scheme) {
+            self.secret = self.secret.take().or(self.key.take());
+        }
+    }
+
     /// Fills what is still open from an `[auth.NAME]` table. The schemes name their keys alike.
     pub fn complete(&mut self, source: &Value) -> Option<()> {
         let first = |value: Value<'_>| value.items().first()?.as_str().map(str::to_owned);
@@ -80,7 +89,7 @@ impl Credential {
 
     pub fn secret(&self) -> Result<&[u8], &'static str> {
         let secret = self.secret.as_ref().map(Material::expose);
-        secret.ok_or("there is nothing to sign with; give --secret-file, --secret-env or, for a private key, --key")
+        secret.ok_or("there is nothing to sign with; give --secret-file or --secret-env, or --key if the scheme takes a private key")
     }
 
     /// From PEM, or from baltrad's JSON wrapper around it.

@@ -30,7 +30,7 @@ use http::{HeaderName, HeaderValue};
 use jiff::Timestamp;
 
 pub use allow::Allow;
-pub use client_cert::{BUILTIN_ORGANIZATION, ClientCertificate, Standing};
+pub use client_cert::{BUILTIN_ORGANIZATION, ClientCertificate, Lookup, Standing};
 pub use credential::Credential;
 pub use draft::{Content, Draft};
 pub use encoding::{decode_any_base64, fold, is_media_type};
@@ -115,8 +115,8 @@ pub trait Scheme: Send + Sync {
         Needs::default()
     }
 
-    /// The SHA-1 of the certificate whose [`Request::standing`] the source wants to know.
-    fn certificate_to_look_up(&self, _request: &Request) -> Option<[u8; 20]> {
+    /// The certificate whose [`Request::standing`] the source wants to know.
+    fn certificate_to_look_up(&self, _request: &Request) -> Option<Lookup> {
         None
     }
 }

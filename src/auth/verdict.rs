@@ -5,6 +5,7 @@ use std::fmt;
 
 use http::{HeaderName, HeaderValue};
 use sha2::{Digest, Sha256};
+use smol_str::SmolStr;
 
 /// Where a credential travels.
 #[derive(Clone, Debug, PartialEq)]
@@ -70,7 +71,7 @@ pub struct Nonce {
 
 /// A caller's name: text that arrives unchanged when sent as a header.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Subject(HeaderValue);
+pub struct Subject(SmolStr);
 
 /// Why a credential was refused. The detail never holds a secret, a credential or a MAC.
 #[derive(Debug, Clone)]
@@ -146,8 +147,9 @@ impl From<Verified> for Verdict {
 impl Nonce {
     /// `key` identifies the key itself, not its name: names are not signed, and one key may
     /// serve several sources.
-    pub fn new(key: &[u8; 32], unique: &[u8], signed_at: i64) -> Self {
-        let digest = Sha256::new().chain_update(key).chain_update(unique).finalize();
+    pub fn new(key: &[u8; 32], unique: &[&[u8]], signed_at: i64) -> Self {
+        let digest =
+            unique.iter().fold(Sha256::new_with_prefix(key), Sha256::chain_update).finalize();
         Self {
             id: std::array::from_fn(|index| digest[index]),
             signed_at,
@@ -164,7 +166,7 @@ impl Subject {
     pub fn new(name: &str) -> Option<Self> {
         let plain = name.trim() == name && !name.contains(char::is_control);
         let sized = (1..=Self::MAX_LENGTH).contains(&name.len());
-        HeaderValue::from_bytes(name.as_bytes()).ok().filter(|_| plain && sized).map(Self)
+        (plain && sized).then(|| Self(name.into()))
     }
 
     /// For a name that the operator gave to `value`.
@@ -173,10 +175,6 @@ impl Subject {
     }
 
     pub fn as_str(&self) -> &str {
-        str::from_utf8(self.0.as_bytes()).unwrap_or_default()
-    }
-
-    pub fn header(&self) -> &HeaderValue {
         &self.0
     }
 }

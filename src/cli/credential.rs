@@ -9,7 +9,7 @@ use http::HeaderName;
 use jiff::Timestamp;
 use serde_json::Value as Json;
 
-use super::remote::Tls;
+use super::tls::Tls;
 use super::{Outcome, curl, parse_time, reported};
 use crate::address::BaseUrl;
 use crate::auth::{Credential, Draft, SCHEMES, keyczar_key_set};
@@ -114,10 +114,11 @@ impl Options {
             if scheme == Some("client-cert") && self.tls.cert.is_none() {
                 return Err("this scheme takes a certificate; give --cert and --key".into());
             }
-            let (_, (_, sign)) = SCHEMES
+            let (name, (_, sign)) = SCHEMES
                 .iter()
                 .find(|(name, _)| Some(*name) == scheme)
                 .ok_or("the scheme is unknown")?;
+            credential.prepare_for(name);
             sign(&credential, draft)?;
         }
         draft.origin = called;
@@ -139,7 +140,7 @@ impl Options {
         let route = route.map_err(|_| {
             format!("no route of {} has this URL; name a source with --source", path.display())
         })?;
-        if let Some(url) = route.public_url.as_ref().filter(|url| url.prefix.is_empty()) {
+        if let Some(url) = route.public_url.as_deref().filter(|url| url.prefix.is_empty()) {
             *origin = url.clone();
         }
         let fits = |group: &[std::sync::Arc<crate::config::Source>]| {
@@ -160,20 +161,22 @@ impl Options {
     }
 
     fn credential(&self) -> Outcome<Credential> {
-        let key = self.tls.key.as_ref().filter(|_| self.tls.cert.is_none());
-        let secret = match (self.secret_file.as_ref().or(key), &self.secret_env, &self.secret) {
+        let read = |path: &PathBuf| match path.is_dir() {
+            true => Material::from_file(&keyczar_key_set::primary(path)?),
+            false => Material::from_file(path),
+        };
+        let secret = match (&self.secret_file, &self.secret_env, &self.secret) {
             (_, Some(name), _) => Some(Material::from_env(name)?),
             (_, _, Some(text)) => {
                 Some(Material::new(text.clone().into()).ok_or("the secret is empty")?)
             }
-            (Some(folder), ..) if folder.is_dir() => {
-                Some(Material::from_file(&keyczar_key_set::primary(folder)?)?)
-            }
-            (file, ..) => file.map(|path| Material::from_file(path)).transpose()?,
+            (file, ..) => file.as_ref().map(read).transpose()?,
         };
+        let key = self.tls.key.as_ref().filter(|_| self.tls.cert.is_none());
         Ok(Credential {
             id: self.id.clone(),
             secret,
+            key: key.map(read).transpose()?,
             algorithm: self.algorithm.clone(),
             key_id: self.kid.clone(),
             claims: self.claims.iter().cloned().collect(),
@@ -201,6 +204,7 @@ fn complete(credential: &mut Credential, path: &Path, name: &str) -> Outcome<&'s
         let mut table = source.table()?;
         let (scheme, _) = table.kind("scheme", SCHEMES)?;
         table.ignore_the_rest();
+        credential.prepare_for(scheme);
         credential.complete(&source).map(|()| scheme)
     };
     Ok(reported(path, Document::load(path, read))?.0)

@@ -9,9 +9,9 @@ use base64::engine::general_purpose::STANDARD;
 use clap::Args;
 use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE, HOST};
 use http::{HeaderName, HeaderValue, Method};
-use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_encode, utf8_percent_encode};
+use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::remote::parse_header;
+use super::form::Form;
 use super::transfer::Input;
 use super::{Outcome, shell};
 use crate::address::BaseUrl;
@@ -23,6 +23,7 @@ pub const RESERVED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 #[derive(Args)]
+#[group(skip)]
 #[command(next_help_heading = "Request")]
 pub struct Curl {
     /// The URL to call
@@ -45,13 +46,8 @@ pub struct Curl {
     /// PUT this file
     #[arg(short = 'T', long, value_name = "FILE", group = "body")]
     upload_file: Option<PathBuf>,
-    /// A form field, as in curl; a file loses its line breaks
-    #[arg(short, long, value_name = "DATA", allow_hyphen_values = true, conflicts_with = "body")]
-    data: Vec<String>,
-    #[arg(long, hide = true, allow_hyphen_values = true, conflicts_with = "body")]
-    data_raw: Vec<String>,
-    #[arg(long, hide = true, conflicts_with = "body")]
-    data_urlencode: Vec<String>,
+    #[command(flatten)]
+    form: Form,
     #[arg(short = 'G', long, hide = true, conflicts_with = "body")]
     get: bool,
     #[arg(short, long, hide = true)]
@@ -66,7 +62,7 @@ impl Curl {
         } else {
             format!("http://{}", self.url)
         };
-        let mut form = self.form()?;
+        let mut form = self.form.body()?;
         if let Some(query) = form.take_if(|_| self.get) {
             url = format!(
                 "{url}{}{}",
@@ -115,11 +111,15 @@ impl Curl {
 
     /// The options that give curl the same method and body.
     pub fn body_options(&self, draft: &Draft) -> Outcome<Vec<String>> {
+        if self.files().any(|path| !path.is_file()) {
+            return Err("curl could not read the body again; put it in a file".into());
+        }
         let body = match (&self.upload_file, self.data_binary.as_ref().or(self.json.as_ref())) {
             (Some(path), _) => Some(("--data-binary", format!("@{}", path.display()))),
             (None, Some(data)) => Some(("--data-binary", data.clone())),
             (None, None) => self
-                .form()?
+                .form
+                .body()?
                 .filter(|_| !self.get)
                 .map(|form| ("--data-raw", String::from_utf8_lossy(&form).into_owned())),
         };
@@ -137,26 +137,11 @@ impl Curl {
         Ok(options)
     }
 
-    fn form(&self) -> Outcome<Option<Vec<u8>>> {
-        let mut fields = Vec::new();
-        for data in &self.data {
-            let from_file = data.strip_prefix('@').map(|path| read(path.as_ref())).transpose()?;
-            fields.push(from_file.map_or_else(
-                || data.clone().into(),
-                |bytes| bytes.into_iter().filter(|byte| !b"\r\n".contains(byte)).collect(),
-            ));
-        }
-        fields.extend(self.data_raw.iter().map(|data| data.clone().into_bytes()));
-        for data in &self.data_urlencode {
-            let (name, value) = match (data.split_once('='), data.split_once('@')) {
-                (Some((name, value)), _) => (name, value.into()),
-                (None, Some((name, path))) => (name, read(path.as_ref())?),
-                (None, None) => ("", data.clone().into()),
-            };
-            let value = percent_encode(&value, RESERVED).to_string().replace("%20", "+");
-            fields.push(if name.is_empty() { value } else { format!("{name}={value}") }.into());
-        }
-        Ok((!fields.is_empty()).then(|| fields.join(&b'&')))
+    /// Those that the body comes from.
+    pub fn files(&self) -> impl Iterator<Item = &Path> {
+        let data = self.data_binary.as_ref().or(self.json.as_ref());
+        let named = data.and_then(|data| data.strip_prefix('@')).map(Path::new);
+        named.into_iter().chain(self.upload_file.as_deref()).chain(self.form.files())
     }
 }
 
@@ -172,4 +157,11 @@ pub fn read(path: &Path) -> Outcome<Vec<u8>> {
     let mut bytes = Vec::new();
     let read = Input::open(path)?.reader().and_then(|mut reader| reader.read_to_end(&mut bytes));
     read.map(|_| bytes).map_err(|error| format!("cannot read {}: {error}", path.display()))
+}
+
+pub fn parse_header(line: &str) -> Outcome<(HeaderName, HeaderValue)> {
+    let parse = |(name, value): (&str, &str)| {
+        Some((name.trim().parse().ok()?, HeaderValue::from_bytes(value.trim().as_bytes()).ok()?))
+    };
+    line.split_once(':').and_then(parse).ok_or_else(|| "write \"Name: value\"".into())
 }

@@ -92,7 +92,7 @@ pub fn generate(kind: Kind, prefix: &Path) -> Outcome<Vec<(PathBuf, String)>> {
 }
 
 fn certificate(name: &str) -> Outcome<Vec<(&'static str, String)>> {
-    let now = crate::store::now();
+    let now = crate::clock::now();
     let mut terms =
         certificate_terms(&[(DnType::CommonName, name)], now - 300, now + 730 * 86_400)?;
     let hosts = [name]

@@ -1,9 +1,10 @@
-//! The command line: one file per command.
+//! The command line: a module for each command, and the options that they share.
 
 mod check;
 mod credential;
 mod curl;
 pub mod explain;
+mod form;
 mod init;
 mod keygen;
 mod new_files;
@@ -16,6 +17,7 @@ mod serve;
 mod shell;
 mod sign;
 mod store;
+mod tls;
 mod transfer;
 
 use std::fmt::Display;

@@ -1,6 +1,4 @@
-//! How the commands reach a server.
-
-use std::path::{Path, PathBuf};
+//! How `paste` and `pki` call the paste service.
 
 use clap::Args;
 use http::{HeaderName, HeaderValue, Method, Request, Response};
@@ -8,25 +6,10 @@ use hyper::body::Incoming;
 use serde_json::Value as Json;
 
 use super::Outcome;
+use super::curl::parse_header;
+use super::tls::Tls;
 use crate::address::BaseUrl;
-use crate::crypto::pem;
 use crate::http_client::{self, Body, HttpClient};
-use crate::settings::Material;
-use crate::tls;
-
-#[derive(Args)]
-#[command(next_help_heading = "Connection")]
-pub struct Tls {
-    /// Trust this CA in place of the system's
-    #[arg(long, global = true, value_name = "FILE", env = "COUNTERSIGN_CACERT")]
-    pub cacert: Option<PathBuf>,
-    /// Show this client certificate
-    #[arg(long, global = true, value_name = "FILE", env = "COUNTERSIGN_CERT")]
-    pub cert: Option<PathBuf>,
-    /// A private key: the certificate's, or else the one to sign with
-    #[arg(long, global = true, value_name = "FILE", env = "COUNTERSIGN_KEY")]
-    pub key: Option<PathBuf>,
-}
 
 #[derive(Args)]
 #[command(next_help_heading = "Connection")]
@@ -49,30 +32,6 @@ pub struct Api<'a> {
 
 fn parse_url(text: &str) -> Outcome<BaseUrl> {
     BaseUrl::parse(text).ok_or_else(|| "write a URL such as https://paste.example.com".into())
-}
-
-pub fn parse_header(line: &str) -> Outcome<(HeaderName, HeaderValue)> {
-    let parse = |(name, value): (&str, &str)| {
-        Some((name.trim().parse().ok()?, HeaderValue::from_bytes(value.trim().as_bytes()).ok()?))
-    };
-    line.split_once(':').and_then(parse).ok_or_else(|| "write \"Name: value\"".into())
-}
-
-impl Tls {
-    pub fn client(&self, server: BaseUrl) -> Outcome<HttpClient> {
-        fn read<T>(path: &Path, parse: fn(&[u8]) -> Outcome<T>) -> Outcome<T> {
-            parse(Material::from_file(path)?.expose())
-                .map_err(|why| format!("{} {why}", path.display()))
-        }
-        let trust = self.cacert.as_ref().map(|path| tls::Trust::of(read(path, pem::certificates)?));
-        let identity = self.cert.as_ref().map(|path| -> Outcome<_> {
-            Ok(tls::identity(
-                read(path, pem::certificates)?,
-                read(self.key.as_ref().unwrap_or(path), pem::private_key)?,
-            )?)
-        });
-        HttpClient::new(server, trust.transpose()?, identity.transpose()?)
-    }
 }
 
 impl Remote {

@@ -41,5 +41,10 @@ pub async fn run(options: &Options) -> Outcome {
             .map_err(|error| format!("cannot write the answer: {error}"))?;
     }
     transfer::download(body, &mut output).await?;
-    if is_refusal { Err(format!("the server answered {}", head.status)) } else { Ok(()) }
+    if is_refusal {
+        // Error pages seldom end their line.
+        eprintln!();
+        return Err(format!("the server answered {}", head.status));
+    }
+    Ok(())
 }

@@ -22,14 +22,15 @@ pub struct Options {
 
 pub fn run(options: &Options) -> Outcome {
     let (mut draft, _) = options.request.draft()?;
-    let unsigned = draft.target.clone();
+    let unsigned = draft.clone();
     options.credential.sign(&mut draft)?;
-    match draft.target == unsigned {
-        _ if options.as_command || options.credential.tls.cert.is_some() => {
-            say(command(options, &draft)?)
-        }
-        true => headers(&draft).try_for_each(say),
-        false => say(draft.url()),
+    let is_link = draft.target != unsigned.target;
+    let needs_more =
+        options.credential.tls.cert.is_some() || is_link && draft.headers != unsigned.headers;
+    match is_link {
+        _ if options.as_command || needs_more => say(command(options, &draft)?),
+        false => headers(&draft).try_for_each(say),
+        true => say(draft.url()),
     }
 }
 

@@ -94,11 +94,36 @@ impl Content for Input {
 /// Standard output, or else the named file.
 pub fn output(path: Option<&Path>) -> Outcome<Box<dyn Write>> {
     match path {
-        Some(path) => match File::create(path) {
-            Ok(file) => Ok(Box::new(file)),
+        Some(path) => match File::options().write(true).create(true).truncate(false).open(path) {
+            Ok(file) => Ok(Box::new(Replacing { file, has_begun: false })),
             Err(error) => Err(format!("cannot write {}: {error}", path.display())),
         },
         None => Ok(Box::new(io::stdout())),
+    }
+}
+
+/// A file that keeps its old content until the first write or flush.
+struct Replacing {
+    file: File,
+    has_begun: bool,
+}
+
+impl Replacing {
+    fn begin(&mut self) -> io::Result<&mut File> {
+        if !std::mem::replace(&mut self.has_begun, true) && self.file.metadata()?.is_file() {
+            self.file.set_len(0)?;
+        }
+        Ok(&mut self.file)
+    }
+}
+
+impl Write for Replacing {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.begin()?.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.begin()?.flush()
     }
 }
 

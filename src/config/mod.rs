@@ -69,9 +69,10 @@ impl Config {
             sources: &sources,
             services: &services,
             server: &server,
+            listeners: listeners.as_deref().unwrap_or_default(),
             upstream_is_optional: only_decides,
             has_identity_tokens: root.itself().has("identity_token"),
-            system_roots: Default::default(),
+            upstreams: Default::default(),
         };
         let router = route::read_all(root, &surroundings);
         let (store, identity_tokens) =

@@ -9,8 +9,8 @@ use smol_str::SmolStr;
 use super::headers::Edits;
 use super::router::Matcher;
 use super::source::Sources;
-use super::upstream::SystemRoots;
-use super::{Access, BaseUrl, Cors, Limit, Router, Server, Upstream};
+use super::upstream::Shared;
+use super::{Access, BaseUrl, Cors, Limit, Listener, Router, Server, Upstream};
 use crate::refusal::ErrorStyle;
 use crate::services::{Service, Services};
 use crate::settings::{List, OrOff, Size, Table, Value};
@@ -26,13 +26,13 @@ pub struct Route {
     /// The `aud` of the identity token, if the upstream gets one.
     pub audience: Option<String>,
     pub target: Target,
-    pub public_url: Option<BaseUrl>,
+    pub public_url: Option<Box<BaseUrl>>,
     pub limit: Option<Limit>,
     pub failure_limit: Option<Limit>,
     pub max_body: Option<u64>,
     pub errors: ErrorStyle,
     pub debug: bool,
-    pub cors: Option<Cors>,
+    pub cors: Option<Box<Cors>>,
     pub request_edits: Edits,
     pub response_edits: Edits,
     /// Credential headers and `keep_headers`: they pass even if named `X-Auth-*`.
@@ -51,9 +51,10 @@ pub(super) struct Surroundings<'a> {
     pub sources: &'a Sources,
     pub services: &'a Services,
     pub server: &'a Server,
+    pub listeners: &'a [Listener],
     pub upstream_is_optional: bool,
     pub has_identity_tokens: bool,
-    pub system_roots: SystemRoots,
+    pub upstreams: Shared,
 }
 
 pub(super) fn read_all(root: &mut Table, surroundings: &Surroundings) -> Option<Router> {
@@ -88,7 +89,7 @@ impl Route {
         matcher: Option<Matcher>,
         surroundings: &Surroundings,
     ) -> Option<Self> {
-        let Surroundings { sources, services, server, system_roots, .. } = surroundings;
+        let Surroundings { sources, services, server, upstreams, .. } = surroundings;
         let place = matcher.as_ref().map(Matcher::to_string).unwrap_or_default();
         let name: String = table.get("name").unwrap_or_else(|| place.clone());
         let access = Access::read(table, sources);
@@ -96,7 +97,11 @@ impl Route {
             match value.choice(&[("enforce", false), ("shadow", true)])? {
                 true if table.itself().has("service") => value
                     .fail("a built-in service has no check of its own to fall back on; remove it"),
-                shadow => Some(shadow),
+                true => {
+                    value.warn("in shadow mode, the route forwards requests that fail");
+                    Some(true)
+                }
+                false => Some(false),
             }
         });
         let audience = table.value("identity_audience").and_then(|value| {
@@ -125,8 +130,13 @@ impl Route {
             None if surroundings.upstream_is_optional && !table.itself().has("upstream") => {
                 Some(Target::Nowhere)
             }
-            None => Upstream::read(table, system_roots).map(Target::Upstream),
+            None => Upstream::read(table, upstreams).map(Target::Upstream),
         };
+        if let Some(Target::Upstream(upstream)) = &target
+            && surroundings.listeners.iter().any(|listener| upstream.includes(listener.address))
+        {
+            table.itself().warn("the `upstream` is this gateway, so requests may go round");
+        }
         let mut response_edits =
             Edits::read(table, "set_response_headers", "strip_response_headers");
         let mut errors = ErrorStyle::Problem;
@@ -138,13 +148,13 @@ impl Route {
             audience: audience
                 .unwrap_or_else(|| surroundings.has_identity_tokens.then(|| name.clone())),
             name: name.into(),
-            public_url: table.get("public_url"),
+            public_url: table.get("public_url").map(Box::new),
             limit: Limit::read(table, format!("route {place}")),
             failure_limit: rate.map(|rate| Limit { scope, rate, by_address: true }),
             max_body: table.get("max_body").map(|Size(size)| size),
             errors: table.value("errors").and_then(|value| value.choice(&styles)).unwrap_or(errors),
             debug: table.flag("debug"),
-            cors: table.get("cors"),
+            cors: table.get("cors").map(Box::new),
             request_edits: Edits::read(table, "set_headers", "strip_headers"),
             response_edits,
             kept_headers,

@@ -1,6 +1,8 @@
 //! Where a route forwards to.
 
-use std::cell::OnceCell;
+use std::cell::{OnceCell, RefCell};
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, AtomicUsize};
 use std::time::Duration;
@@ -57,9 +59,15 @@ pub struct HealthCheck {
     pub timeout: Duration,
 }
 
-/// The system's CA certificates, read at most once per load.
+/// What the routes of one configuration have in common.
 #[derive(Default)]
-pub(super) struct SystemRoots(OnceCell<Result<Arc<Trust>, String>>);
+pub(super) struct Shared {
+    system_roots: OnceCell<Result<Arc<Trust>, String>>,
+    endpoints: RefCell<HashMap<EndpointKey, Arc<Endpoint>>>,
+}
+
+/// The URL, the pool, and all that decides whether the endpoint counts as healthy.
+type EndpointKey = (String, [u8; 16], Option<Protocol>, Option<HealthCheck>);
 
 /// `upstream_tls`.
 #[derive(Default)]
@@ -72,7 +80,7 @@ struct TlsOptions {
 }
 
 impl Upstream {
-    pub(super) fn read(table: &mut Table, system_roots: &SystemRoots) -> Option<Self> {
+    pub(super) fn read(table: &mut Table, shared: &Shared) -> Option<Self> {
         let protocols =
             [("auto", None), ("http1", Some(Protocol::Http1)), ("http2", Some(Protocol::Http2))];
         let mut upstream = Self {
@@ -94,31 +102,50 @@ impl Upstream {
             value.error("`upstream_tls` has no effect on plain HTTP; write https:// or remove it");
         }
         for url in urls {
-            upstream.endpoints.push(Arc::new(value.check(Endpoint::new(
-                url,
-                &options,
-                system_roots,
-            ))?));
+            let endpoint = value.check(shared.endpoint(url, &options, &upstream))?;
+            upstream.endpoints.push(endpoint);
         }
         Some(upstream)
     }
+
+    /// Whether an endpoint is plainly the socket that listens on `address`.
+    pub(super) fn includes(&self, address: SocketAddr) -> bool {
+        self.endpoints.iter().any(|endpoint| {
+            let host = endpoint.url.bare_host().replace("localhost", "127.0.0.1");
+            let is_it = |ip: IpAddr| {
+                ip == address.ip() || ip.is_loopback() && address.ip().is_unspecified()
+            };
+            endpoint.url.port == address.port() && host.parse().is_ok_and(is_it)
+        })
+    }
 }
 
-impl Endpoint {
-    fn new(url: BaseUrl, options: &TlsOptions, system_roots: &SystemRoots) -> Result<Self, String> {
-        let tls = url.https.then(|| options.for_url(&url, system_roots)).transpose()?;
+impl Shared {
+    fn endpoint(
+        &self,
+        url: BaseUrl,
+        options: &TlsOptions,
+        upstream: &Upstream,
+    ) -> Result<Arc<Endpoint>, String> {
         let place = format!("{} {} {} {:?}", url.https, url.host, url.port, options.name);
         let digest = options.digest.clone().chain_update(place).finalize();
         let pool_key = std::array::from_fn(|index| digest[index]);
-        Ok(Self { url, tls, pool_key, down_until: AtomicI64::new(0) })
+        let key = (url.as_written(), pool_key, upstream.protocol, upstream.health_check.clone());
+        if let Some(known) = self.endpoints.borrow().get(&key) {
+            return Ok(known.clone());
+        }
+        let tls = url.https.then(|| options.for_url(&url, self)).transpose()?;
+        let endpoint = Arc::new(Endpoint { url, tls, pool_key, down_until: AtomicI64::new(0) });
+        self.endpoints.borrow_mut().insert(key, endpoint.clone());
+        Ok(endpoint)
     }
 }
 
 impl TlsOptions {
-    fn for_url(&self, url: &BaseUrl, system: &SystemRoots) -> Result<EndpointTls, String> {
+    fn for_url(&self, url: &BaseUrl, shared: &Shared) -> Result<EndpointTls, String> {
         let roots = match &self.roots {
             Some(roots) => roots.clone(),
-            None => system.0.get_or_init(Trust::system).clone()?,
+            None => shared.system_roots.get_or_init(Trust::system).clone()?,
         };
         let name = match &self.name {
             Some(name) => name.clone(),

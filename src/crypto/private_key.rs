@@ -101,6 +101,16 @@ impl PrivateKey {
         Ok(Self::Rsa(Box::new((fast.ok_or("use an RSA key of 2048 to 8192 bits")?, key))))
     }
 
+    /// As [`Self::sign_digest`], with ECDSA's two numbers in a DER sequence.
+    pub fn sign_in_der(&self, hash: Hash, digest: &[u8]) -> Keyed<Vec<u8>> {
+        let signature = self.sign_digest(hash, digest)?;
+        Ok(if matches!(self.kind(), KeyKind::Rsa(_)) {
+            signature
+        } else {
+            der_signature(&signature)
+        })
+    }
+
     /// From big-endian p, q, g and y, and x.
     pub fn dsa(public: [&[u8]; 4], x: &[u8]) -> Keyed<Self> {
         let key = dsa_public_key(public).and_then(|public| {

@@ -3,10 +3,38 @@
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
+use crate::auth::Subject;
+
 pub enum Fields {
     /// HTTP/1: the start line, and the header lines so far.
     Wire(Vec<u8>),
     Map(HeaderMap),
+}
+
+/// Text that holds no line break, and so cannot add a header of its own.
+pub trait FieldValue {
+    fn bytes(&self) -> &[u8];
+    fn to_header(&self) -> HeaderValue;
+}
+
+impl FieldValue for HeaderValue {
+    fn bytes(&self) -> &[u8] {
+        self.as_bytes()
+    }
+
+    fn to_header(&self) -> HeaderValue {
+        self.clone()
+    }
+}
+
+impl FieldValue for Subject {
+    fn bytes(&self) -> &[u8] {
+        self.as_str().as_bytes()
+    }
+
+    fn to_header(&self) -> HeaderValue {
+        text_value(self.as_str().to_owned())
+    }
 }
 
 impl Fields {
@@ -17,17 +45,16 @@ impl Fields {
         Self::Wire(wire)
     }
 
-    /// A `HeaderValue` holds no line break, so no value can add a header of its own.
-    pub fn add(&mut self, name: impl AsRef<[u8]>, value: &HeaderValue) {
+    pub fn add(&mut self, name: impl AsRef<[u8]>, value: &(impl FieldValue + ?Sized)) {
         match self {
             Self::Wire(wire) => {
-                for part in [name.as_ref(), b": ", value.as_bytes(), b"\r\n"] {
+                for part in [name.as_ref(), b": ", value.bytes(), b"\r\n"] {
                     wire.extend_from_slice(part);
                 }
             }
             Self::Map(map) => {
                 if let Ok(name) = HeaderName::from_bytes(name.as_ref()) {
-                    map.append(name, value.clone());
+                    map.append(name, value.to_header());
                 }
             }
         }

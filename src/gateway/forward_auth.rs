@@ -106,7 +106,7 @@ pub fn consent(policy: &RequestPolicy) -> Reply {
     }
     policy.identify(&mut |name, value| {
         if let Ok(name) = name.parse::<http::HeaderName>() {
-            reply.headers.insert(name, value.clone());
+            reply.headers.insert(name, value.to_header());
         }
     });
     reply

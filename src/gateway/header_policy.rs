@@ -6,7 +6,7 @@ use pingora::protocols::http::date::get_cached_date;
 
 use super::admission::Provisional;
 use super::cors;
-use super::fields::{Fields, list, text_value};
+use super::fields::{FieldValue, Fields, list, text_value};
 use super::inspect::{FORWARDED_FOR, Inspected};
 use crate::auth::{Permit, fold};
 use crate::config::headers::is_hop_by_hop;
@@ -43,7 +43,7 @@ impl RequestPolicy<'_> {
         let spellings = head.case_header_iter().map(|(name, _)| name.as_slice());
         copy(&head.headers, spellings, fields, |name| self.passes(name));
 
-        let mut add = |name: &str, value: &HeaderValue| {
+        let mut add = |name: &str, value: &dyn FieldValue| {
             if !edits.removed.contains_spelling(name) {
                 fields.add(name, value);
             }
@@ -68,11 +68,11 @@ impl RequestPolicy<'_> {
     }
 
     /// The headers that say who is calling.
-    pub fn identify(&self, add: &mut impl FnMut(&str, &HeaderValue)) {
+    pub fn identify(&self, add: &mut impl FnMut(&str, &dyn FieldValue)) {
         if let Some(identity) = self.permit.identity() {
-            add("X-Auth-Source", identity.source.header());
+            add("X-Auth-Source", &identity.source);
             add("X-Auth-Scheme", &HeaderValue::from_static(identity.scheme));
-            add("X-Auth-Subject", identity.subject.header());
+            add("X-Auth-Subject", &identity.subject);
         }
         if let Some(token) = &self.identity_token {
             add("X-Auth-Identity", token);

@@ -112,7 +112,7 @@ impl Metrics {
             .flat_map(|upstream| &upstream.endpoints)
         {
             *upstreams.entry(endpoint.url.to_string()).or_insert(true) &=
-                endpoint.down_until.load(Relaxed) <= crate::store::now();
+                endpoint.down_until.load(Relaxed) <= crate::clock::now();
         }
         upstreams
             .iter()

@@ -60,10 +60,10 @@ pub async fn rehearse<'a>(
         {
             key_sets::refresh(jwks, jwks.cooldown).await;
         }
-        if let Some(sha1) =
+        if let Some(lookup) =
             source.scheme.certificate_to_look_up(&seen.request()).filter(|_| config.has_pki)
         {
-            seen.standing = admission::standing(&context, sha1, now).await?;
+            seen.standing = admission::standing(&context, lookup, now).await?;
         }
     }
     Ok(Rehearsal {

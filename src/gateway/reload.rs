@@ -70,7 +70,7 @@ impl Gateway {
                 .collect::<Vec<_>>()
         };
         for (what, changed) in [
-            ("the listeners' addresses or modes", addresses(&new) != addresses(&old)),
+            ("the addresses or modes of [[listen]] or [admin]", addresses(&new) != addresses(&old)),
             ("[store]", new.store.digest != old.store.digest),
             ("`data_dir`", new.server.data_dir != old.server.data_dir),
         ] {

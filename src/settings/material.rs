@@ -9,6 +9,8 @@ use super::{FromValue, Value, text};
 
 /// Below this length a secret can be guessed offline from one captured request.
 const SHORT_SECRET: usize = 16;
+const FILE_ENDINGS: [&str; 11] =
+    ["secret", "token", "password", "key", "pub", "pem", "crt", "public", "private", "json", "txt"];
 
 /// Bytes that are never empty, never printed, and wiped when dropped.
 pub struct Material(SecretSlice<u8>);
@@ -54,15 +56,39 @@ impl Material {
 
 impl FromValue for Material {
     fn from_value(value: &Value) -> Option<Self> {
-        if let Some(text) = value.as_str() {
-            return Self::new(text.into()).or_else(|| value.fail("is empty; give it a value"));
-        }
-        match (value.has("env"), value.has("file")) {
-            (true, false) => value.check(Self::from_env(&value.table()?.get::<String>("env")?)),
-            (false, true) => value.check(Self::from_file(&value.table()?.value("file")?.input()?)),
+        let material = match (value.as_str(), value.has("env"), value.has("file")) {
+            (Some(text), ..) => {
+                Self::new(text.into()).or_else(|| value.fail("is empty; give it a value"))
+            }
+            (_, true, false) => value.check(Self::from_env(&value.table()?.get::<String>("env")?)),
+            (_, false, true) => {
+                return value.check(Self::from_file(&value.table()?.value("file")?.input()?));
+            }
             _ => value.fail("write a string, { env = \"NAME\" } or { file = \"path\" }"),
+        }?;
+        // Either would become a secret that anyone can guess.
+        match str::from_utf8(material.expose()) {
+            Ok(text) if is_variable(text) => value
+                .fail("the text is the secret itself; for a variable, write { env = \"NAME\" }"),
+            Ok(text) if is_file_name(text) || value.resolve(text).is_file() => {
+                value.fail("the text is the secret itself; for a file, write { file = \"path\" }")
+            }
+            _ => Some(material),
         }
     }
+}
+
+fn is_variable(text: &str) -> bool {
+    let in_name = |byte: u8| byte.is_ascii_uppercase() || byte == b'_';
+    text.strip_prefix('$').is_some_and(|name| {
+        name.starts_with('{') && name.ends_with('}') || name.bytes().all(in_name)
+    })
+}
+
+fn is_file_name(text: &str) -> bool {
+    let has_ending =
+        text.rsplit_once('.').is_some_and(|(_, ending)| FILE_ENDINGS.contains(&ending));
+    has_ending && !text.contains("://") || text.starts_with("/run/secrets/")
 }
 
 impl Secret {

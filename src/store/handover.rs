@@ -11,7 +11,8 @@ use tokio::time::timeout;
 
 use super::claim::Entry;
 use super::nonces::Watch;
-use super::{ClaimError, Ledger, now};
+use super::{ClaimError, Ledger};
+use crate::clock::now;
 
 const PATIENCE: Duration = Duration::from_secs(10);
 const MAX_WAITING: usize = 4096;

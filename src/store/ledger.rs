@@ -14,7 +14,8 @@ use super::handover::Successor;
 use super::journal::Journal;
 use super::nonces::{Nonces, Watch};
 use super::rates::Rates;
-use super::{Bucket, Claim, ClaimError, Redis, now};
+use super::{Bucket, Claim, ClaimError, Redis};
+use crate::clock::now;
 
 #[derive(Default)]
 pub struct Ledger {

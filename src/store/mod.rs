@@ -19,8 +19,3 @@ pub use records::{Records, StoreError};
 pub use spool::{Spool, SpoolReader, Spools};
 
 const SHARDS: usize = 64;
-
-/// Unix seconds.
-pub fn now() -> i64 {
-    jiff::Timestamp::now().as_second()
-}

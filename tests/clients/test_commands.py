@@ -143,3 +143,30 @@ def test_systemd_accepts_the_unit_and_hears_when_the_gateway_is_ready(
         monkeypatch.setenv("NOTIFY_SOCKET", f"@countersign-test-{os.getpid()}")
         gateway = start(upstream.route("anonymous"))
         assert systemd.recv(100).decode() == f"MAINPID={gateway.process.pid}\nREADY=1"
+
+
+@pytest.mark.parametrize("scheme", ["basic", "bearer", "hawk", "signed-url", "shaarli"])
+def test_a_private_key_is_never_used_as_a_shared_secret(scheme, tmp_path):
+    cli(tmp_path, "keygen", "ed25519", "me")
+    words = ["sign", "--scheme", scheme, "--id", "a", "--key", "me.key", "http://a/"]
+    assert "nothing to sign with" in cli(tmp_path, *words, check=False).stderr
+
+
+def test_sign_prints_all_that_a_request_needs(tmp_path, start, upstream):
+    sources = f"""
+        auth.link = {{ scheme = 'signed-url', secret = '{SECRET}' }}
+        auth.token = {{ scheme = 'bearer', tokens.a = '{SECRET}' }}
+        listen.address = '127.0.0.1:0'"""
+    (tmp_path / "countersign.toml").write_text(sources + upstream.route(["token", "link"]))
+    url = start(None).url
+    assert shell(tmp_path, f"{BINARY} sign {url} | sh") == "a"
+    piped = cli(tmp_path, "sign", "--curl", "--data-binary", "@-", url, input="a", check=False)
+    assert "put it in a file" in piped.stderr
+
+
+def test_form_fields_are_joined_as_curl_joins_them(tmp_path, upstream):
+    (tmp_path / "file").write_text("e f\n")
+    fields = "--data-urlencode a=é -d b=2 --data-raw @c -d @file --data-urlencode d@file".split()
+    run("curl", *fields, upstream.url, cwd=tmp_path)
+    cli(tmp_path, "request", "--scheme", "bearer", "--secret", SECRET, *fields, upstream.url)
+    assert upstream.seen[1][2] == upstream.seen[0][2]

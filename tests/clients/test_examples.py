@@ -4,12 +4,13 @@ import base64
 import hashlib
 import hmac
 import json
+import re
 import sys
 import tomllib
 
 import jsonschema
 import pytest
-from harness import BINARY, ROOT, cli, run
+from harness import BINARY, ROOT, cli, free_port, run
 
 CLIENTS = ROOT / "examples/clients"
 COMMANDS = {
@@ -128,3 +129,15 @@ def test_the_schema_takes_every_example_in_the_docs_and_refuses_mistakes():
         "auth.a = { scheme = 'jwt', algorithms = ['none'] }",
     ]:
         assert not SCHEMA.is_valid(least | tomllib.loads(mistake)), mistake
+
+
+@pytest.mark.parametrize("page", ["paste", "signing", "exchange"])
+def test_each_service_page_works_as_written(page, tmp_path):
+    text = re.sub(":(8080|8443)", f":{free_port()}", (ROOT / f"docs/{page}.md").read_text())
+    config, commands = re.findall(r"```(?:toml|sh)\n(.*?)```", text, re.S)[:2]
+    (tmp_path / "countersign.toml").write_text(config)
+    # A debug build may take longer to start than the commands wait.
+    start = 'serve >log 2>&1 &\ntrap "kill $!" EXIT\nuntil grep -q ready log; do kill -0 $!; sleep 0.1; done'
+    script = f"PATH={BINARY.parent}:$PATH\n" + commands.replace("serve &", start)
+    run("bash", "-e", "-c", script, cwd=tmp_path)
+    assert '"status":20' in (tmp_path / "log").read_text()

@@ -37,10 +37,10 @@ def raw(headers, target="/a?q=x+y", body=b""):
     return "\r\n".join([*lines, f"Content-Length: {len(body)}", "", ""]).encode() + body
 
 
-def hawk(url=URL, key=SECRET, at=NOW, content=b""):
-    credentials = {"id": "alice", "key": key, "algorithm": "sha256"}
+def hawk(url=URL, key=SECRET, at=NOW, content=b"", kind="a/b", algorithm="sha256"):
+    credentials = {"id": "alice", "key": key, "algorithm": algorithm}
     method = "POST" if content else "GET"
-    options = {"content": content, "content_type": "a/b", "_timestamp": at, "nonce": "n"}
+    options = {"content": content, "content_type": kind, "_timestamp": at, "nonce": "n"}
     header = mohawk.Sender(credentials, url, method, **options).request_header
     return {"Authorization": header, "Content-Type": "a/b"}
 
@@ -98,6 +98,10 @@ MISTAKES = [
         raw(hawk("https://api.example.com/a?q=x+y", SECRET + "\n", NOW - 99)),
         ["newline", "port", "skew"],
     ),
+    (raw(hawk()).replace(b"GET", b"PUT"), ["signed GET, and sent PUT"]),
+    (raw(hawk(content=b"a", kind=""), body=b"a"), ["signed no Content-Type"]),
+    (raw(hawk(algorithm="sha1")), ["another `algorithm`"]),
+    (raw({"Authorization": f"Bearer {token()['Authorization'][7:].encode()}"}), ["in quotes"]),
     (raw({"Authorization": "Bearer the-token-of-another-route"}), ["source other would verify"]),
 ]
 
@@ -170,3 +174,10 @@ def test_it_uses_up_no_nonce(tmp_path, start, upstream):
     cli(tmp_path, "explain", "curl", *options, gateway.url)
     assert not upstream.seen
     assert requests.get(gateway.url, headers=headers).status_code == 200
+
+
+@pytest.mark.parametrize("option", ["-d @", "--json @", "-T ", "--data-urlencode a@"])
+def test_a_pasted_command_reads_no_file_unless_allowed(explain, option):
+    command = f"curl {option}countersign.toml {URL}".encode()
+    assert "give --read-files" in explain(command)[1]
+    assert "no_credential" in explain(command, "--read-files")[1]

@@ -3,10 +3,12 @@
 import base64
 import json
 import os
+import ssl
 
 import pytest
 import requests
 from Crypto.Cipher import AES
+from Crypto.Util.asn1 import DerBitString, DerSequence
 from harness import BINARY, run
 from test_curl import self_signed
 
@@ -139,3 +141,45 @@ def test_a_browser_runs_no_script_from_a_paste(gateway, tmp_path, kind):
     guarded = document("paste")
     assert b"<script>" in guarded and b"script-ran" not in guarded
     assert b"script-ran" in document("unguarded")
+
+
+def respelled(pem):
+    """The same certificate under the other valid form of its P-384 signature."""
+    order = 2**384 - 0x389CB27E0BC8D220A7E5F24DB74F58851313E695333AD68D
+    body, algorithm, bits = DerSequence().decode(ssl.PEM_cert_to_DER_cert(pem))
+    r, s = DerSequence().decode(DerBitString().decode(bits).value)
+    bits = DerBitString(DerSequence([r, order - s]).encode()).encode()
+    return ssl.DER_cert_to_PEM_cert(DerSequence([body, algorithm, bits]).encode())
+
+
+def test_revocation_reaches_a_respelled_certificate(cli, gateway, tmp_path, upstream):
+    cli("pki init")
+    serial = json.loads(cli("pki issue alice").stdout)["serial"]
+    (tmp_path / "ca.crt").write_bytes(requests.get(f"{gateway.url}/paste/pki/ca.crt").content)
+    (tmp_path / "twin.pem").write_text(respelled((tmp_path / "alice.pem").read_text()))
+    source = "[auth.by-ca]\nscheme = 'client-cert'\nca = 'ca.crt'"
+    gateway.reload("[pki]", source + upstream.route("by-ca") + "[pki]")
+
+    def status(name):
+        files = (tmp_path / f"{name}.pem", tmp_path / "alice.key")
+        return gateway.verdict(
+            requests.get(gateway.others[0], cert=files, verify=tmp_path / "server.pem")
+        )
+
+    assert status("alice") == status("twin") == (200, None)
+    cli(f"pki revoke {serial} --cert alice.pem --key alice.key")
+    assert status("alice") == status("twin") == (401, "revoked")
+
+
+def test_a_failure_is_explained_and_loses_nothing(cli, gateway, tmp_path):
+    kept = tmp_path / "kept"
+    kept.write_text("the old and longer content")
+    assert cli("paste get 000000000000 -o kept", check=False).returncode == 1
+    assert kept.read_text() == "the old and longer content"
+    cli(f"paste get {cli('paste create', input=b'new').stdout.decode()} -o kept")
+    assert kept.read_text() == "new"
+
+    plain = f"pki status --cert server.pem --key server.key --server {gateway.url}/paste"
+    assert b"--cert needs an https URL" in cli(plain, check=False).stderr
+    untrusted = run(BINARY, "pki", "status", "--server", gateway.others[0], check=False)
+    assert b"give --cacert" in untrusted.stderr

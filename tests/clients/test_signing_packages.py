@@ -76,9 +76,9 @@ def test_gpg2(start, tmp_path, gpg, algorithm, passphrase):
     answer = sign(gateway, "data", DATA)
     ring = gpg("--dearmor", input=answer["public_key"].encode())
     files = {"ring.gpg": ring, "signature": answer["signature"].encode()}
-    verify = "gpgv --keyring ./ring.gpg signature data"
-    assert accepts(tmp_path, verify, data=DATA, **files)
-    assert not accepts(tmp_path, verify, data=flipped(DATA))
+    verify = "gpgv --keyring ./ring.gpg signature signed"
+    assert accepts(tmp_path, verify, signed=DATA, **files)
+    assert not accepts(tmp_path, verify, signed=flipped(DATA))
     assert gpg("--list-packets ring.gpg").count(b"secret") == 0
 
 
@@ -90,11 +90,11 @@ def test_gpg2_chooses_a_signing_subkey_beside_a_stub(start, tmp_path, gpg):
     (tmp_path / "key.asc").write_bytes(gpg("--armor --export-secret-subkeys"))
     signer = "type = 'gpg2'\nprivate_key = 'key.asc'\nkeyid = "
     gateway = start(config(usual=f"{signer}'{primary}'", named=f"{signer}'0x{older[-16:]}'"))
-    (tmp_path / "data").write_bytes(DATA)
+    (tmp_path / "signed").write_bytes(DATA)
     for keyid, expected in [("usual", newer), ("named", older)]:
         signature = sign(gateway, "data", DATA, keyid)["signature"].encode()
         assert f"VALIDSIG {expected}".encode() in gpg(
-            "--status-fd 1 --verify - data", input=signature
+            "--status-fd 1 --verify - signed", input=signature
         )
 
 
@@ -147,6 +147,14 @@ def test_debsign(start, tmp_path, gpg):
     }
     assert not accepts(tmp_path, verify + "dsc", **changed)
 
+    for length, status in [(19_990, 201), (19_991, 400)]:
+        answer = post(
+            gateway, "files", [{"files": [{"name": "a.dsc", "content": b64(b"-" * length)}]}]
+        )
+        assert answer.status_code == status
+        if answer.ok:
+            signed = base64.b64decode(answer.json()[0]["signed_files"][0]["content"])
+            assert accepts(tmp_path, "gpgv --keyring ./ring.gpg long", long=signed)
     assert "must be among the files" in post(gateway, "files", [{"files": files[:2]}]).text
     assert "is not a .dsc" in post(gateway, "files", [{"files": [{"name": "a.deb"}]}]).text
     refusal(gateway, "data", DATA)

@@ -116,3 +116,24 @@ fn wrong_usage_exits_with_2_and_a_missing_file_with_1() {
         [Some(2), Some(2), Some(1)]
     );
 }
+
+#[test]
+fn a_name_is_not_taken_for_the_secret_that_it_names() {
+    let folder = Folder::new();
+    folder.write("the-file-beside-it", "a-secret-that-is-long-enough");
+    let with = |secret| format!("{LISTEN}{ROUTE}[auth.a]\nscheme = 'shaarli'\nsecret = '{secret}'");
+    for secret in ["the-file-beside-it", "keys/missing.secret", "${app_secret}", "$APP_SECRET"] {
+        let (status, report) = check(&folder, with(secret));
+        assert!(status == Some(1) && report.contains("is the secret itself"), "{report}");
+    }
+    assert_eq!(check(&folder, with("$a.random/secret{of-any-letters}")), (Some(0), String::new()));
+}
+
+#[test]
+fn a_route_that_loops_or_refuses_nothing_draws_a_warning() {
+    let source = "[auth.a]\nscheme = 'shaarli'\nsecret = 'a-secret-that-is-long-enough'";
+    let config = format!("listen.address = '127.0.0.1:1'\n{ROUTE}mode = 'shadow'\n{source}");
+    let (status, report) = check(&Folder::new(), config);
+    assert_eq!(status, Some(0));
+    assert!(report.contains("is this gateway") && report.contains("in shadow mode"), "{report}");
+}

@@ -85,3 +85,10 @@ async fn a_copy_with_only_the_other_of_two_signatures_is_a_replay() {
     assert_eq!(signed("whsec_the-old-secret").status(&gateway).await, 200);
     signed("whsec_the-new-secret").is_refused(&gateway, 401, "replayed").await;
 }
+
+#[tokio::test]
+async fn a_secret_may_be_listed_twice() {
+    let (upstream, quoted) = (Upstream::start().await, format!("{SECRET:?}"));
+    let twice = config(&upstream.url).replace(&quoted, &format!("[{quoted}, {quoted}]"));
+    assert_eq!(delivery("/").status(&Gateway::start(&twice).await).await, 200);
+}

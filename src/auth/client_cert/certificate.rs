@@ -6,6 +6,7 @@ use rustls::pki_types::CertificateDer;
 use sha1::Sha1;
 use sha2::{Digest, Sha256};
 
+use super::Lookup;
 use crate::auth::{Reason, Rejection, Subject};
 
 pub struct ClientCertificate {
@@ -14,7 +15,8 @@ pub struct ClientCertificate {
     pub(super) sha1: [u8; 20],
     pub(super) sha256: [u8; 32],
     pub(super) common_name: Option<Subject>,
-    pub(super) may_be_builtin: bool,
+    /// Its serial, if it could be from the built-in CA.
+    builtin_serial: Option<u128>,
     not_before: i64,
     not_after: i64,
     /// The set of CAs that last vouched for the chain, and when.
@@ -35,14 +37,19 @@ impl ClientCertificate {
             sha1: Sha1::digest(leaf).into(),
             sha256: Sha256::digest(leaf).into(),
             common_name,
-            may_be_builtin: parsed
-                .subject()
-                .iter_organization()
-                .any(|name| name.as_str() == Ok(super::BUILTIN_ORGANIZATION)),
+            builtin_serial: u128::try_from(&parsed.serial).ok().filter(|_| {
+                let mut names = parsed.subject().iter_organization();
+                names.any(|name| name.as_str() == Ok(super::BUILTIN_ORGANIZATION))
+            }),
             not_before: parsed.validity().not_before.timestamp(),
             not_after: parsed.validity().not_after.timestamp(),
             vouched: Mutex::new(None),
         })
+    }
+
+    pub(super) fn lookup(&self) -> Option<Lookup> {
+        let serial = self.builtin_serial?;
+        Some(Lookup::Certificate { sha1: self.sha1, serial, expires_at: self.not_after })
     }
 
     pub(super) fn check_validity(&self, now: Timestamp) -> Result<(), Rejection> {

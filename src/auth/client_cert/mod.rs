@@ -34,6 +34,14 @@ pub enum Standing {
     Revoked,
 }
 
+/// How to find a certificate among the built-in CA's records.
+pub enum Lookup {
+    /// Its holder can respell an ECDSA signature, which changes `sha1` and not the rest.
+    Certificate { sha1: [u8; 20], serial: u128, expires_at: i64 },
+    /// All that a proxy reports.
+    Fingerprint([u8; 20]),
+}
+
 #[derive(Clone, Copy, PartialEq)]
 enum Naming {
     CommonName,
@@ -117,10 +125,10 @@ impl Scheme for ClientCert {
         }
     }
 
-    fn certificate_to_look_up(&self, request: &Request) -> Option<[u8; 20]> {
+    fn certificate_to_look_up(&self, request: &Request) -> Option<Lookup> {
         match request.certificate.filter(|_| !self.believes_header(request)) {
-            Some(certificate) => certificate.may_be_builtin.then_some(certificate.sha1),
-            None => reported_fingerprint(request).ok(),
+            Some(certificate) => certificate.lookup(),
+            None => reported_fingerprint(request).ok().map(Lookup::Fingerprint),
         }
     }
 
@@ -241,9 +249,9 @@ fn reported_fingerprint(request: &Request) -> Result<[u8; 20], Rejection> {
 
 /// A certificate with no other name goes by its fingerprint.
 fn verified(name: Option<Subject>, sha1: &[u8; 20]) -> Verified {
-    let fingerprint = Subject::new(&hex::encode(sha1));
-    let asserted = fingerprint.iter().map(|hex| (SSL_CLIENT_SHA1, hex.header().clone())).collect();
-    Verified { subject: name.or(fingerprint), asserted, ..Verified::default() }
+    let hex = hex::encode(sha1);
+    let asserted = hex.parse().into_iter().map(|value| (SSL_CLIENT_SHA1, value)).collect();
+    Verified { subject: name.or(Subject::new(&hex)), asserted, ..Verified::default() }
 }
 
 fn not_accepted(sha1: &[u8; 20]) -> Rejection {

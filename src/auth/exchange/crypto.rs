@@ -9,7 +9,7 @@ use http::{HeaderMap, HeaderValue, Method};
 use jiff::Timestamp;
 
 use super::date::Date;
-use super::key_file::PublicKey;
+use super::key_file::NodeKey;
 use super::{
     CONTENT_MD5, Freshness, MESSAGE_ID, Nodes, check_content_type, content_md5, coverage,
     is_media_type, signature_text,
@@ -26,7 +26,7 @@ use crate::settings::{Table, Value};
 const PROVIDER: &str = "exchange-crypto";
 
 struct Crypto {
-    nodes: Nodes<PublicKey>,
+    nodes: Nodes<NodeKey>,
     freshness: Freshness,
     require_content_md5: bool,
 }
@@ -120,7 +120,7 @@ impl Scheme for Crypto {
         let body =
             content_md5::check(request, request.single(&CONTENT_MD5)?, self.require_content_md5)?;
 
-        let costly = node.keys.iter().any(|key| matches!(key, PublicKey::Dsa(_)));
+        let costly = node.keys.iter().any(|key| matches!(key, NodeKey::Dsa(_)));
         let dated = matches!(self.freshness, Freshness::Within(_));
         let check = move || {
             let key = node.keys.iter().find(|key| key.verify(text.as_bytes(), &signature));
@@ -134,7 +134,7 @@ impl Scheme for Crypto {
                 body,
                 nonce: Some(Nonce {
                     dated,
-                    ..Nonce::new(key.fingerprint(), message_id.as_bytes(), signed_at)
+                    ..Nonce::new(key.fingerprint(), &[message_id.as_bytes()], signed_at)
                 }),
                 ..Verified::default()
             })

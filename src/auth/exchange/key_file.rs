@@ -10,12 +10,12 @@ use super::dsa_key::DsaKey;
 use crate::crypto::pem;
 use crate::settings::{FromValue, Material, Value};
 
-pub enum PublicKey {
+pub enum NodeKey {
     Dsa(DsaKey),
     Rsa { key: ParsedPublicKey, fingerprint: [u8; 32] },
 }
 
-impl FromValue for PublicKey {
+impl FromValue for NodeKey {
     fn from_value(value: &Value) -> Option<Self> {
         let material: Material = value.parse()?;
         let text = String::from_utf8_lossy(material.expose());
@@ -47,7 +47,7 @@ impl FromValue for PublicKey {
     }
 }
 
-impl PublicKey {
+impl NodeKey {
     pub fn verify(&self, message: &[u8], signature: &[u8]) -> bool {
         match self {
             Self::Dsa(key) if signature.len() == 2 * key.width() => {

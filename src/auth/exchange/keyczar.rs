@@ -157,7 +157,7 @@ impl Scheme for Keyczar {
                 body,
                 nonce: Some(Nonce {
                     dated: false,
-                    ..Nonce::new(&version.key.fingerprint, &signature.r, signed_at)
+                    ..Nonce::new(&version.key.fingerprint, &[&signature.r], signed_at)
                 }),
                 ..Verified::default()
             })

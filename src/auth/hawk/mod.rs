@@ -171,13 +171,13 @@ impl Hawk {
             }
             None => None,
         };
-        let unique = [attributes.ts, "\n", attributes.nonce].concat();
+        let unique = [attributes.ts, "\n", attributes.nonce].map(str::as_bytes);
         Ok(Verified {
             subject: Some(subject.clone()),
             asserted: asserted(&artifacts),
             coverage: Coverage { method: true, headers: Cow::Borrowed(&SIGNED_HEADERS) },
             body,
-            nonce: Some(Nonce::new(&key.fingerprint, unique.as_bytes(), attributes.seconds)),
+            nonce: Some(Nonce::new(&key.fingerprint, &unique, attributes.seconds)),
             response_signer: self.sign_responses.then(|| response::signer(key, &artifacts)),
         })
     }
@@ -202,10 +202,16 @@ impl Hawk {
                 return Ok((&caller.subject, key, reading));
             }
         }
-        Err(Reason::BadSignature.because(format!(
-            "the MAC is not that of `{id}` for host {} and port {}",
-            artifacts.host, artifacts.port
-        )))
+        let has_its_size = |key: &Key| key.hash.of(&[]).len() == claimed.len();
+        let detail = match matches!(claimed.len(), 20 | 32) && !caller.keys.iter().any(has_its_size)
+        {
+            true => format!("the MAC has the length of another `algorithm` than that of `{id}`"),
+            false => format!(
+                "the MAC is not that of `{id}` for this method and target, host {} and port {}",
+                artifacts.host, artifacts.port
+            ),
+        };
+        Err(Reason::BadSignature.because(detail))
     }
 }
 

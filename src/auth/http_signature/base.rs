@@ -1,5 +1,8 @@
 //! The signature base (RFC 9421 section 2.5).
 
+use std::borrow::Cow;
+use std::collections::HashMap;
+
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use http::HeaderName;
@@ -12,14 +15,24 @@ const MAX_COMPONENTS: usize = 64;
 const FORM_ESCAPED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'*').remove(b'-').remove(b'.').remove(b'_');
 
+/// Reads each part of a request once, however many components a stranger draws from it.
+struct Parts<'a> {
+    request: &'a Request<'a>,
+    /// How many of the headers' names have each folded form.
+    spellings: HashMap<Cow<'a, str>, usize>,
+    dictionaries: HashMap<HeaderName, Option<Dictionary>>,
+    /// By normalised name. The value of a repeated one is `None`.
+    query: Option<HashMap<String, Option<&'a str>>>,
+}
+
 pub fn of(request: &Request, covered: &InnerList) -> Result<Vec<u8>, Rejection> {
     if covered.items.len() > MAX_COMPONENTS {
         return Err(Reason::Policy.because("the signature covers more than 64 components"));
     }
-    let mut base = Vec::with_capacity(512);
+    let (mut base, mut parts) = (Vec::with_capacity(512), Parts::new(request));
     for (index, item) in covered.items.iter().enumerate() {
         let identifier = item.serialize();
-        let value = component(request, item).filter(|_| !covered.items[..index].contains(item));
+        let value = parts.component(item).filter(|_| !covered.items[..index].contains(item));
         let unusable = || {
             Reason::Policy.because(format!(
                 "the covered component {identifier} is absent, repeated or not supported"
@@ -49,56 +62,81 @@ pub fn bytes(entry: &ListEntry) -> Option<&[u8]> {
     if let ListEntry::Item(item) = entry { item.bare_item.as_byte_sequence() } else { None }
 }
 
-fn component(request: &Request, item: &Item) -> Option<Vec<u8>> {
-    let (origin, name) = (request.origin, name(item));
-    let authority = || origin.authority().to_ascii_lowercase();
-    let derived = match name {
-        "@query-param" if item.params.len() == 1 => {
-            query_parameter(request, text_parameter(&item.params, "name")?)?
-        }
-        _ if !name.starts_with('@') => return field(request, name, &item.params),
-        _ if !item.params.is_empty() => return None,
-        "@method" => request.method.to_string(),
-        "@scheme" => origin.scheme().to_owned(),
-        "@authority" => authority(),
-        "@target-uri" => {
-            format!("{}://{}{}{}", origin.scheme(), authority(), origin.prefix, request.target)
-        }
-        "@request-target" => [origin.prefix, request.target].concat(),
-        "@path" => [origin.prefix, request.path()].concat(),
-        "@query" => format!("?{}", request.query().unwrap_or_default()),
-        _ => return None,
-    };
-    Some(derived.into())
-}
+impl<'a> Parts<'a> {
+    fn new(request: &'a Request<'a>) -> Self {
+        let mut spellings = HashMap::new();
+        request.headers.keys().for_each(|name| *spellings.entry(fold(name)).or_default() += 1);
+        Self { request, spellings, dictionaries: HashMap::new(), query: None }
+    }
 
-fn field(request: &Request, written: &str, parameters: &sfv::Parameters) -> Option<Vec<u8>> {
-    let name = HeaderName::from_lowercase(written.as_bytes()).ok()?;
-    // PHP and WSGI would read an unsigned `X_User` in place of a signed `X-User`.
-    let has_alias =
-        request.headers.keys().any(|other| *other != name && fold(other) == fold(&name));
-    let lines = Some(lines(request, &name)).filter(|lines| !lines.is_empty() && !has_alias)?;
-    let joined = lines.join(&b", "[..]);
-    let is_set = |flag| parameters.get(flag).and_then(|value| value.as_boolean()) == Some(true);
-    match (text_parameter(parameters, "key"), parameters.len()) {
-        (None, 0) => Some(joined),
-        (None, 1) if is_set("bs") => Some(
-            lines
-                .iter()
-                .map(|line| format!(":{}:", STANDARD.encode(line)))
-                .collect::<Vec<_>>()
-                .join(", ")
-                .into(),
-        ),
-        // A list first: read as a dictionary, one would lose its repeated members.
-        (None, 1) if is_set("sf") => match Parser::new(&joined).parse::<sfv::List>() {
-            Ok(list) => list.serialize().map(Into::into),
-            Err(_) => dictionary(request, &name)?.serialize().map(Into::into),
-        },
-        (Some(key), count) if count == 1 + usize::from(is_set("sf")) => {
-            Some(serialize(dictionary(request, &name)?.swap_remove(key)?))
+    fn component(&mut self, item: &Item) -> Option<Vec<u8>> {
+        let (request, origin, name) = (self.request, self.request.origin, name(item));
+        let authority = || origin.authority().to_ascii_lowercase();
+        let derived = match name {
+            "@query-param" if item.params.len() == 1 => {
+                self.query_parameter(text_parameter(&item.params, "name")?)?
+            }
+            _ if !name.starts_with('@') => return self.field(name, &item.params),
+            _ if !item.params.is_empty() => return None,
+            "@method" => request.method.to_string(),
+            "@scheme" => origin.scheme().to_owned(),
+            "@authority" => authority(),
+            "@target-uri" => {
+                format!("{}://{}{}{}", origin.scheme(), authority(), origin.prefix, request.target)
+            }
+            "@request-target" => [origin.prefix, request.target].concat(),
+            "@path" => [origin.prefix, request.path()].concat(),
+            "@query" => format!("?{}", request.query().unwrap_or_default()),
+            _ => return None,
+        };
+        Some(derived.into())
+    }
+
+    fn field(&mut self, written: &str, parameters: &sfv::Parameters) -> Option<Vec<u8>> {
+        let name = HeaderName::from_lowercase(written.as_bytes()).ok()?;
+        // PHP and WSGI would read an unsigned `X_User` in place of a signed `X-User`.
+        let has_alias = self.spellings.get(&*fold(&name)) > Some(&1);
+        let lines =
+            Some(lines(self.request, &name)).filter(|lines| !lines.is_empty() && !has_alias)?;
+        let joined = || lines.join(&b", "[..]);
+        let is_set = |flag| parameters.get(flag).and_then(|value| value.as_boolean()) == Some(true);
+        match (text_parameter(parameters, "key"), parameters.len()) {
+            (None, 0) => Some(joined()),
+            (None, 1) if is_set("bs") => {
+                let encoded = lines.iter().map(|line| format!(":{}:", STANDARD.encode(line)));
+                Some(encoded.collect::<Vec<_>>().join(", ").into())
+            }
+            // A list first: read as a dictionary, one would lose its repeated members.
+            (None, 1) if is_set("sf") => match Parser::new(&joined()).parse::<sfv::List>() {
+                Ok(list) => list.serialize().map(Into::into),
+                Err(_) => self.dictionary(name)?.serialize().map(Into::into),
+            },
+            (Some(key), count) if count == 1 + usize::from(is_set("sf")) => {
+                Some(serialize(self.dictionary(name)?.get(key)?.clone()))
+            }
+            _ => None,
         }
-        _ => None,
+    }
+
+    fn dictionary(&mut self, name: HeaderName) -> Option<&Dictionary> {
+        self.dictionaries
+            .entry(name)
+            .or_insert_with_key(|name| dictionary(self.request, name))
+            .as_ref()
+    }
+
+    fn query_parameter(&mut self, wanted: &str) -> Option<String> {
+        let pairs = self.request.query()?.split('&');
+        let query = self.query.get_or_insert_with(|| {
+            let mut query = HashMap::new();
+            for (name, value) in pairs.map(|pair| pair.split_once('=').unwrap_or((pair, ""))) {
+                if let Some(name) = normalised(name) {
+                    query.entry(name).and_modify(|value| *value = None).or_insert(Some(value));
+                }
+            }
+            query
+        });
+        normalised((*query.get(wanted)?)?)
     }
 }
 
@@ -106,22 +144,12 @@ fn lines<'a>(request: &Request<'a>, name: &HeaderName) -> Vec<&'a [u8]> {
     request.headers.get_all(name).iter().map(|line| line.as_bytes().trim_ascii()).collect()
 }
 
-fn query_parameter(request: &Request, wanted: &str) -> Option<String> {
-    let normal = |text: &str| {
-        Some(
-            utf8_percent_encode(
-                &percent_decode_str(&text.replace('+', " ")).decode_utf8().ok()?,
-                FORM_ESCAPED,
-            )
+fn normalised(text: &str) -> Option<String> {
+    let spaced = text.replace('+', " ");
+    Some(
+        utf8_percent_encode(&percent_decode_str(&spaced).decode_utf8().ok()?, FORM_ESCAPED)
             .to_string(),
-        )
-    };
-    let pairs = request.query()?.split('&').map(|pair| pair.split_once('=').unwrap_or((pair, "")));
-    match pairs.filter(|(name, _)| normal(name).as_deref() == Some(wanted)).collect::<Vec<_>>()[..]
-    {
-        [(_, value)] => normal(value),
-        _ => None,
-    }
+    )
 }
 
 fn serialize(entry: ListEntry) -> Vec<u8> {

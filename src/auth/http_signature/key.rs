@@ -39,12 +39,6 @@ pub fn load(value: &Value) -> Option<Vec<Key>> {
     } else {
         None
     };
-    let is_path = [".pem", ".pub", ".key", ".crt", ".json", ".public"]
-        .iter()
-        .any(|ending| text.ends_with(ending.as_bytes()));
-    if is_path {
-        return value.fail("a string is the secret itself; for a file, write { file = \"path\" }");
-    }
     let prepare = |&(name, algorithm): &(&'static str, Algorithm)| {
         let (fingerprint, check) = match (&public, algorithm) {
             _ if only.is_some_and(|only| only != algorithm) => return None,

@@ -142,7 +142,7 @@ impl Scheme for HttpSignature {
             // Anyone can make a second ECDSA signature from a first, but only in its second half.
             let unique = text_parameter(&covered.params, "nonce")
                 .map_or_else(|| [&text, &signature[..signature.len() / 2]].concat(), Into::into);
-            let nonce = Some(Nonce::new(&key.fingerprint, &unique, created));
+            let nonce = Some(Nonce::new(&key.fingerprint, &[&unique], created));
             Ok(Verified {
                 subject: Some(caller.subject.clone()),
                 coverage,

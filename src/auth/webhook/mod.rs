@@ -39,11 +39,14 @@ pub fn load(table: &mut Table) -> Option<Box<dyn Scheme>> {
     let format = table.require("format", "\"github\"").and_then(|value| value.choice(&FORMATS));
     let max_skew = table.get("max_skew").unwrap_or(Duration::from_secs(300));
     let replay_window = table.timeout("replay_window", Duration::from_secs(86_400));
-    let keys = table.require("secret", "{ env = \"WEBHOOK_SECRET\" }")?.each(|value| {
+    let mut keys = table.require("secret", "{ env = \"WEBHOOK_SECRET\" }")?.each(|value| {
         let secret: Secret = value.parse()?;
         let key = value.check(format?.key(secret.expose()))?;
         Some((key.clone(), key.fingerprint()))
     })?;
+    // Each key claims a nonce, so a repeated one would take every delivery for a replay.
+    keys.sort_by_key(|(_, fingerprint)| *fingerprint);
+    keys.dedup_by_key(|(_, fingerprint)| *fingerprint);
     let format = format?;
     let replay_window =
         if format == Format::GitHub { replay_window } else { replay_window.max(max_skew) };
@@ -139,7 +142,7 @@ impl BodyCheck for Check {
         }
         // One for each secret: a sender that rotates signs with both, and a copy may show either.
         let nonces = macs.iter().map(|(mac, key)| {
-            Nonce::new(key, self.id.as_ref().map_or(mac, String::as_bytes), self.signed_at)
+            Nonce::new(key, &[self.id.as_ref().map_or(mac, String::as_bytes)], self.signed_at)
         });
         Ok(nonces.map(|nonce| Nonce { dated: self.dated, provisional: true, ..nonce }).collect())
     }

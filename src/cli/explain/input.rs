@@ -6,8 +6,8 @@ use clap::Parser;
 use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
 
 use crate::auth::{ClientCertificate, Draft};
-use crate::cli::curl::Curl;
-use crate::cli::remote::{Tls, parse_header};
+use crate::cli::curl::{Curl, parse_header};
+use crate::cli::tls::Tls;
 use crate::cli::{Outcome, shell};
 use crate::crypto::pem;
 use crate::settings::{Material, decode_text};
@@ -33,19 +33,26 @@ struct Command {
     tls: Tls,
 }
 
+/// Whether a curl command may name files of this machine, whose content would be shown.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Files {
+    Read,
+    Refuse,
+}
+
 /// `is_tls` tells from a raw request's `Host` whether it came over TLS.
-pub fn parse(input: &[u8], is_tls: impl Fn(&str) -> bool) -> Outcome<Draft> {
+pub fn parse(input: &[u8], files: Files, is_tls: impl Fn(&str) -> bool) -> Outcome<Draft> {
     let text = decode_text(input);
     let input = text.as_ref().map_or(input, |text| text.as_bytes()).trim_ascii_start();
     match text.as_deref().map(|text| text.trim_start().trim_start_matches("$ ")) {
         Some(command) if command.starts_with("curl ") || command.starts_with("curl.exe ") => {
-            from_curl(&shell::split(command)?)
+            from_curl(&shell::split(command)?, files)
         }
         _ => from_http(input, is_tls),
     }
 }
 
-pub fn from_curl(words: &[String]) -> Outcome<Draft> {
+pub fn from_curl(words: &[String], files: Files) -> Outcome<Draft> {
     let is_in = |list: &str, word: &str| list.split(' ').any(|option| option == word);
     let (mut kept, mut words) = (vec!["curl".to_owned()], words.iter().skip(1));
     while let Some(word) = words.next() {
@@ -64,7 +71,7 @@ pub fn from_curl(words: &[String]) -> Outcome<Draft> {
             ]),
             None if is_in(IDLE_OPTIONS, &word) => drop(words.next()),
             None if word == "-" || is_in(IDLE_FLAGS, &word) => {}
-            None if is_in("-d --data --data-raw --data-binary", &word) => {
+            None if is_in("-d --data --data-raw --data-binary --data-urlencode", &word) => {
                 kept.extend([word].into_iter().chain(words.next().cloned()))
             }
             None => kept.push(if word == "-E" { "--cert".into() } else { word }),
@@ -76,6 +83,9 @@ pub fn from_curl(words: &[String]) -> Outcome<Draft> {
             error.to_string().lines().next().unwrap_or_default().trim_start_matches("error: ")
         )
     })?;
+    if let Some(path) = command.request.files().next().filter(|_| files == Files::Refuse) {
+        return Err(format!("the command reads {path:?}; if it may, give --read-files"));
+    }
     let (mut draft, body) = command.request.draft()?;
     if let Some(body) = body {
         draft.set(CONTENT_LENGTH, body.length.to_string())?;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD, URL_SAFE, URL_SAFE_NO_PAD};
-use http::HeaderValue;
-use http::header::AUTHORIZATION;
+use http::header::{AUTHORIZATION, CONTENT_TYPE};
+use http::{HeaderValue, Method};
 use percent_encoding::{percent_decode_str, utf8_percent_encode};
 
 use crate::address::BaseUrl;
@@ -150,6 +150,11 @@ pub fn of_provider(draft: &Draft) -> Vec<Mistake> {
         return mistakes;
     };
     let (word, rest) = header.split_once(' ').unwrap_or(("", header));
+    let unquoted = rest.strip_prefix('b').unwrap_or(rest).strip_prefix(['\'', '"']);
+    mistakes.extend(unquoted.and_then(|rest| rest.strip_suffix(['\'', '"'])).map(|rest| {
+        let name = "the credential is in quotes, as Python prints bytes; send its text alone";
+        set(name.into(), format!("{word} {rest}").parse().ok())
+    }));
     for right in ["exchange-crypto", "exchange-keyczar", "Bearer", "Hawk", "Basic"]
         .into_iter()
         .filter(|right| !right.eq_ignore_ascii_case(word))
@@ -165,6 +170,23 @@ pub fn of_provider(draft: &Draft) -> Vec<Mistake> {
         ));
     }
     mistakes
+}
+
+pub fn of_method_and_type(draft: &Draft) -> Vec<Mistake> {
+    let methods = [Method::GET, Method::POST, Method::PUT, Method::PATCH, Method::DELETE];
+    let methods = methods.into_iter().filter(|method| *method != draft.method).map(|method| {
+        let name = format!("the client signed {method}, and sent {}", draft.method);
+        mistake(name, move |draft| draft.method = method.clone())
+    });
+    let types =
+        ["application/json", "text/plain", "application/x-www-form-urlencoded"].map(|kind| {
+            let name = format!("the client signed the Content-Type {kind}, and did not send that");
+            mistake(name, move |draft| drop(draft.set(CONTENT_TYPE, kind)))
+        });
+    let untyped = mistake("the client signed no Content-Type, and sent one", |draft| {
+        draft.headers.remove(CONTENT_TYPE);
+    });
+    methods.chain([untyped]).chain(types).collect()
 }
 
 pub fn of_target(target: &str) -> Vec<Mistake> {

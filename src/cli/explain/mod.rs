@@ -10,10 +10,11 @@ use std::path::PathBuf;
 use clap::Args;
 use jiff::Timestamp;
 
+use self::input::Files;
 pub use self::search::Case;
 use super::{ConfigFile, Outcome, curl, load_config, parse_time, say};
 use crate::address::{Authority, BaseUrl};
-use crate::auth::Draft;
+use crate::auth::{Draft, Reason};
 use crate::config::{Config, Mode, Route, Source};
 use crate::gateway::rehearse;
 use crate::refusal::Refusal;
@@ -22,7 +23,7 @@ const MAX_SHOWN: usize = 4096;
 
 #[derive(Args)]
 #[command(
-    after_help = "It sends the request nowhere and uses up no nonce. The status is 1 if the gateway would refuse."
+    after_help = "It sends the request nowhere and uses up no nonce. The status is 1 if the request fails a check."
 )]
 pub struct Options {
     #[command(flatten)]
@@ -39,6 +40,9 @@ pub struct Options {
     /// The certificate that the client showed
     #[arg(long, value_name = "FILE")]
     cert: Option<PathBuf>,
+    /// Let a curl command that is not given as arguments read its @FILE
+    #[arg(long)]
+    read_files: bool,
     /// A file with a raw request or a curl command, or the curl command itself [default: standard input]
     #[arg(value_name = "FILE | curl …", trailing_var_arg = true, allow_hyphen_values = true)]
     input: Vec<String>,
@@ -88,8 +92,12 @@ pub async fn run(options: &Options) -> Outcome {
         }
         Err(refusal) => {
             suggest_other_sources(&config, route, &case)?;
-            route.shadow.then(|| say("the route is in shadow mode, so it would forward the request with no identity")).transpose()?;
-            refuse(&refusal)
+            if !route.shadow {
+                return refuse(&refusal);
+            }
+            show(format!("without shadow mode, {}", verdict(&refusal)))?;
+            Err("the route is in shadow mode, so it would forward this request with no identity"
+                .into())
         }
     }
 }
@@ -107,11 +115,12 @@ fn read_request(options: &Options, config: &Config) -> Outcome<Draft> {
             |listener| listener.tls.is_some(),
         )
     };
+    let files = if options.read_files { Files::Read } else { Files::Refuse };
     let mut draft = match &options.input[..] {
-        [] => input::parse(&curl::read("-".as_ref())?, is_tls)?,
-        [command] if command.trim_start().starts_with("curl ") => input::parse(command.as_bytes(), is_tls)?,
-        [path] => input::parse(&curl::read(path.as_ref())?, is_tls)?,
-        [first, ..] if first == "curl" => input::from_curl(&options.input)?,
+        [] => input::parse(&curl::read("-".as_ref())?, files, is_tls)?,
+        [command] if command.trim_start().starts_with("curl ") => input::parse(command.as_bytes(), files, is_tls)?,
+        [path] => input::parse(&curl::read(path.as_ref())?, files, is_tls)?,
+        [first, ..] if first == "curl" => input::from_curl(&options.input, Files::Read)?,
         _ => return Err("give one file, or a command that starts with curl; options for explain go before either".into()),
     };
     // Where no listener has TLS, an https URL is that of a terminator in front.
@@ -143,6 +152,7 @@ fn describe(source: &Source, case: &Case, is_refused: bool) -> Outcome {
         visible(signed).lines().try_for_each(|line| say(format_args!("    {line}")))?;
     }
     explanation.notes.iter().try_for_each(|note| show(format!("  {note}")))?;
+    let mut is_vague = false;
     match case.draft.verify(scheme, case.now) {
         Ok(verified) => {
             return show(format!(
@@ -152,6 +162,7 @@ fn describe(source: &Source, case: &Case, is_refused: bool) -> Outcome {
         }
         Err(_) if !is_present => say("  the request has no credential of this kind")?,
         Err(rejection) => {
+            is_vague = matches!(rejection.reason, Reason::BadSignature | Reason::BodyMismatch);
             show(format!("  failed: {}: {}", rejection.reason.code(), rejection.detail))?
         }
     }
@@ -159,7 +170,7 @@ fn describe(source: &Source, case: &Case, is_refused: bool) -> Outcome {
         Some(Some(mistakes)) => {
             mistakes.iter().try_for_each(|mistake| show(format!("  mistake: {mistake}")))
         }
-        Some(None) if is_present => say("  none of the usual mistakes explains it"),
+        Some(None) if is_vague => say("  none of the usual mistakes explains it"),
         _ => Ok(()),
     }
 }
@@ -178,9 +189,13 @@ fn suggest_other_sources(config: &Config, route: &Route, case: &Case) -> Outcome
     })
 }
 
-fn refuse(refusal: &Refusal) -> Outcome {
+fn verdict(refusal: &Refusal) -> String {
     let (status, reason) = refusal.cause.describe();
-    show(format!("refused with {} ({reason}): {}", status.as_u16(), refusal.detail))?;
+    format!("refused with {} ({reason}): {}", status.as_u16(), refusal.detail)
+}
+
+fn refuse(refusal: &Refusal) -> Outcome {
+    show(verdict(refusal))?;
     Err("the gateway would refuse this request".into())
 }
 

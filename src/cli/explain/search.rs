@@ -39,6 +39,7 @@ impl Case<'_> {
             } else {
                 Vec::new()
             },
+            mistakes::of_method_and_type(self.draft),
         ];
         let altered = mistakes::SECRETS.into_iter().filter_map(|(name, alteration)| {
             Some((name, source.altered(self.config, alteration)?))

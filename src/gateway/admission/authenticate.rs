@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use jiff::Timestamp;
+use smallvec::SmallVec;
 
 use super::overrides;
 use crate::auth::{
-    Carrier, Identity, Pending, Reason, Rejection, Request, ResponseSigner, Standing, Verdict,
-    Verified,
+    Carrier, Identity, Lookup, Pending, Reason, Rejection, Request, ResponseSigner, Standing,
+    Verdict, Verified,
 };
 use crate::config::{Access, Config, Route, Source};
 use crate::gateway::inspect::Inspected;
@@ -43,7 +44,7 @@ pub async fn authenticate<'a>(
 ) -> Result<Authenticated<'a>, Refusal> {
     overrides::check_single_authorization(request)?;
     let (access, mut view) = (&route.access, request.for_schemes());
-    let (mut accepted, mut was_slow) = (Vec::<Accepted>::new(), false);
+    let (mut accepted, mut was_slow) = (SmallVec::<[Accepted; 1]>::new(), false);
     let mut rejected = Vec::<(&Source, Carrier, Rejection)>::new();
     for source in &access.sources {
         let Some(carrier) = source.scheme.locate(&view) else { continue };
@@ -54,7 +55,7 @@ pub async fn authenticate<'a>(
         }
         view.standing = match source.scheme.certificate_to_look_up(&view).filter(|_| config.has_pki)
         {
-            Some(sha1) => Box::pin(standing(context, sha1, now)).await?,
+            Some(lookup) => Box::pin(standing(context, lookup, now)).await?,
             None => Standing::Unknown,
         };
         match ask(context, source, &view, now, &mut was_slow).await? {
@@ -101,7 +102,7 @@ pub async fn authenticate<'a>(
     for one in &accepted {
         overrides::check_nominations(request, &one.carrier, &one.verified.coverage)?;
     }
-    Ok(Authenticated { was_slow, ..combine(group, accepted) })
+    Ok(Authenticated { was_slow, ..combine(group, &mut accepted) })
 }
 
 /// One source's answer. An unknown key may be one that its issuer has just published.
@@ -177,18 +178,32 @@ fn missing(access: &Access, accepted: &[Accepted]) -> Refusal {
 /// Asked for each request, so a revocation also reaches connections that are open.
 pub async fn standing(
     context: &Context,
-    sha1: [u8; 20],
+    lookup: Lookup,
     now: Timestamp,
 ) -> Result<Standing, Refusal> {
-    Ok(match context.records.certificate_by_fingerprint(&hex::encode(sha1)).await? {
+    let (sha1, issued) = match lookup {
+        Lookup::Fingerprint(sha1) => {
+            (sha1, context.records.certificate_by_fingerprint(&hex::encode(sha1)).await?)
+        }
+        Lookup::Certificate { sha1, serial, expires_at } => {
+            let issued = context.records.certificate_by_serial(&format!("{serial:032x}")).await?;
+            // Another gateway's CA counts its serials from 1 too.
+            (sha1, issued.filter(|issued| issued.expires_at == expires_at))
+        }
+    };
+    Ok(match issued {
         Some(issued) if issued.revoked_at.is_some() => Standing::Revoked,
-        Some(issued) if issued.expires_at >= now.as_second() => Standing::Valid,
+        Some(issued)
+            if issued.fingerprint == hex::encode(sha1) && issued.expires_at >= now.as_second() =>
+        {
+            Standing::Valid
+        }
         _ => Standing::Unknown,
     })
 }
 
 /// The group's first source speaks for the request. The duties of each credential still apply.
-fn combine<'a>(group: &'a [Arc<Source>], mut accepted: Vec<Accepted<'a>>) -> Authenticated<'a> {
+fn combine<'a>(group: &'a [Arc<Source>], accepted: &mut [Accepted<'a>]) -> Authenticated<'a> {
     accepted.sort_by_key(|one| {
         group.iter().position(|member| std::ptr::eq(&**member, one.source)).unwrap_or(usize::MAX)
     });
@@ -213,6 +228,6 @@ fn combine<'a>(group: &'a [Arc<Source>], mut accepted: Vec<Accepted<'a>>) -> Aut
         }
     }
     all.pending.identity =
-        accepted.into_iter().next().filter(|_| !group.is_empty()).map(|one| one.identity);
+        accepted.first().filter(|_| !group.is_empty()).map(|one| one.identity.clone());
     all
 }

@@ -9,9 +9,10 @@ use tracing::{info, warn};
 
 use super::inbox;
 use super::peer::Peer;
+use crate::clock::now;
 use crate::services::Context;
+use crate::store::StoreError;
 use crate::store::records::Delivery;
-use crate::store::{StoreError, now};
 
 /// Seconds for which a delivery is one gateway's alone. It renews them while it works.
 pub const LEASE: i64 = 10;

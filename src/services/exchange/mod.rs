@@ -20,9 +20,10 @@ use self::courier::{Courier, Destination};
 use self::peer::{Node, Peer};
 use super::{Call, Context, Reply, Service, SourceNames};
 use crate::auth::Allow;
+use crate::clock::now;
 use crate::refusal::{ErrorStyle, Refusal};
 use crate::settings::{List, OrOff, Size, Table, Value};
-use crate::store::{StoreError, now};
+use crate::store::StoreError;
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
 /// How long files stay owed to a peer that has left the configuration, in case that was a slip.

@@ -9,11 +9,12 @@ use sha2::{Digest, Sha256};
 use super::Exchange;
 use super::courier::LEASE;
 use super::peer::VIA;
+use crate::clock::now;
 use crate::crypto::random_id;
 use crate::refusal::Refusal;
 use crate::services::{Call, Reply};
+use crate::store::Spool;
 use crate::store::records::{Delivery, File};
-use crate::store::{Spool, now};
 
 const MAX_HEADER: usize = 1024;
 

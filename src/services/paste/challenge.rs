@@ -7,11 +7,12 @@ use serde_json::json;
 use sha2::{Digest, Sha256};
 use tokio::sync::OnceCell;
 
+use crate::clock::now;
 use crate::crypto::{Hash, MacKey, random_id};
 use crate::refusal::Refusal;
 use crate::services::{Call, Context, Reply};
 use crate::settings::{List, Secret, Table};
-use crate::store::{Claim, ClaimError, StoreError, now};
+use crate::store::{Claim, ClaimError, StoreError};
 
 const STORED_SECRET: &str = "paste/pow_secret";
 

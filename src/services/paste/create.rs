@@ -7,11 +7,12 @@ use super::content::{self, Survey, no_content};
 use super::password::Password;
 use super::{Pastes, challenge};
 use crate::auth::BodyLength;
+use crate::clock::now;
 use crate::crypto::random_id;
 use crate::refusal::{Cause, Refusal};
 use crate::services::{Call, Reply};
+use crate::store::Spool;
 use crate::store::records::{Paste, Throttled};
-use crate::store::{Spool, now};
 
 impl Pastes {
     pub(super) async fn create(&self, mut call: Call<'_>) -> Result<Reply, Refusal> {

@@ -19,10 +19,11 @@ use self::challenge::Challenges;
 pub use self::challenge::solves;
 use super::pki::{self, Pki};
 use super::{Call, Context, Reply, Service};
+use crate::clock::now;
 use crate::refusal::{ErrorStyle, Refusal};
 use crate::settings::{Size, Table};
+use crate::store::StoreError;
 use crate::store::records::PasteLimits;
-use crate::store::{StoreError, now};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
 const DAY: Duration = Duration::from_secs(86_400);

@@ -5,9 +5,9 @@ use serde_json::{Value as Json, json};
 use tracing::warn;
 
 use super::{Pastes, password};
+use crate::clock::now;
 use crate::refusal::Refusal;
 use crate::services::{Body, Call, Reply};
-use crate::store::now;
 use crate::store::records::Paste;
 
 impl Pastes {

@@ -12,9 +12,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value as Json, json};
 
 use crate::auth::BUILTIN_ORGANIZATION;
+use crate::clock::now;
 use crate::crypto::{Hash, certificate_terms};
 use crate::settings::Secret;
-use crate::store::now;
 
 const ITERATIONS: NonZeroU32 = NonZeroU32::new(600_000).unwrap();
 /// So that a certificate works at once on a machine whose clock is behind.

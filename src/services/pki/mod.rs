@@ -13,10 +13,11 @@ use tokio::sync::OnceCell;
 use self::authority::{Authority, Unlocked};
 use super::{Call, Reply, SourceNames};
 use crate::auth::Allow;
+use crate::clock::now;
 use crate::refusal::{Cause, Refusal};
 use crate::settings::{List, OrOff, Rate, Secret, Value};
+use crate::store::Bucket;
 use crate::store::records::Certificate;
-use crate::store::{Bucket, now};
 
 const STORED: &str = "pki/ca";
 const ISSUE_RATE: Rate = Rate { count: 60, period: Duration::from_secs(3600) };

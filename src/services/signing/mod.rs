@@ -24,9 +24,9 @@ use self::permissions::Permissions;
 use self::signers::{ArchiveLimits, Named, Operation};
 use super::{Call, Context, Reply, Service, SourceNames};
 use crate::auth::BodyLength;
+use crate::clock::now;
 use crate::refusal::{ErrorStyle, Refusal};
 use crate::settings::{Size, Value};
-use crate::store::now;
 
 const TEXT: &str = "text/plain; charset=utf-8";
 

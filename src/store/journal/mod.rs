@@ -13,7 +13,7 @@ use tracing::{error, info, warn};
 
 use self::files::Files;
 use super::claim::{Claim, Entry};
-use super::now;
+use crate::clock::now;
 
 const WRITE_INTERVAL: Duration = Duration::from_millis(20);
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);

@@ -88,7 +88,7 @@ impl Records {
                     "INSERT INTO outbox (file, peer, attempts, due_at) VALUES ($1, $2, 0, $3)",
                     id,
                     peer,
-                    crate::store::now() + delay
+                    crate::clock::now() + delay
                 ))
                 .await?;
         }

@@ -18,7 +18,8 @@ use self::link::Link;
 pub use self::link::RedisSettings;
 use super::claim::Entry;
 use super::nonces::Nonces;
-use super::{Bucket, Claim, ClaimError, now};
+use super::{Bucket, Claim, ClaimError};
+use crate::clock::now;
 
 static NONCES: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("nonces.lua")));
 static RATES: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("rates.lua")));

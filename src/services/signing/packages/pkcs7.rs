@@ -55,7 +55,7 @@ impl Pkcs7<'_> {
         let covered = attributes
             .as_ref()
             .map_or_else(|| digest.into(), |attributes| self.hash.of(attributes));
-        let signature = sign_in_der(self.key, self.hash, &covered)?;
+        let signature = self.key.sign_in_der(self.hash, &covered)?;
         Ok(construct_der(|writer| {
             writer.write_sequence(|writer| {
                 writer.next().write_u8(1);
@@ -108,16 +108,6 @@ fn attributes(digest: &[u8]) -> Vec<u8> {
                 });
             }
         });
-    })
-}
-
-/// As [`PrivateKey::sign_digest`], with ECDSA's two numbers in a DER sequence.
-pub fn sign_in_der(key: &PrivateKey, hash: Hash, digest: &[u8]) -> Result<Vec<u8>, &'static str> {
-    let signature = key.sign_digest(hash, digest)?;
-    Ok(if matches!(key.kind(), KeyKind::Rsa(_)) {
-        signature
-    } else {
-        crate::crypto::der_signature(&signature)
     })
 }
 

@@ -19,13 +19,13 @@ use super::{
     Chain, Item, Job, Operation, Signed, Signer, check_current, failed, is_id, read_certificate,
     read_issuer,
 };
+use crate::clock::now;
 use crate::crypto::{
     Curve, Issuer, KeyKind, PrivateKey, certificate_terms, parse_certificate, pem,
 };
 use crate::refusal::Refusal;
 use crate::services::Context;
 use crate::settings::Table;
-use crate::store::now;
 
 /// How long a chain is still served after its leaf has expired.
 const GRACE: i64 = 30 * 86_400;

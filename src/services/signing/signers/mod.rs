@@ -16,11 +16,12 @@ use serde_json::{Map, Value as Json};
 
 #[cfg(feature = "packages")]
 use super::packages;
+use crate::clock::now;
 use crate::crypto::{Hash, Issuer, KeyKind, PrivateKey, pem};
 use crate::refusal::Refusal;
 use crate::services::Context;
 use crate::settings::{Table, Value};
-use crate::store::{Spool, Spools, now};
+use crate::store::{Spool, Spools};
 
 pub const MONITORING: &[u8] = b"AUTOGRAPH MONITORING";
 

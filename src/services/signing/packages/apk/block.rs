@@ -8,7 +8,6 @@ use super::Apk;
 use crate::crypto::Hash;
 use crate::refusal::Refusal;
 use crate::services::signing::packages::archive::end_record;
-use crate::services::signing::packages::pkcs7::sign_in_der;
 use crate::services::signing::signers::{Job, failed};
 use crate::store::Spool;
 
@@ -81,7 +80,7 @@ impl Apk {
             sized(&attributes),
         ]
         .concat();
-        let signature = sign_in_der(&self.key, Hash::Sha256, &Sha256::digest(&signed))?;
+        let signature = self.key.sign_in_der(Hash::Sha256, &Sha256::digest(&signed))?;
         Ok([sized(&signed), levels, list_of_one(&signature), sized(&self.key.public_der()?)]
             .concat())
     }

@@ -2,8 +2,8 @@
 
 use super::packet::{self, Cursor, SIGNATURE};
 use super::secret::KeyPacket;
+use crate::clock::now;
 use crate::crypto::PrivateKey;
-use crate::store::now;
 
 const SECRET_KEY: u8 = 5;
 const PUBLIC_KEY: u8 = 6;

@@ -8,16 +8,18 @@ mod secret;
 use std::io::{self, Read};
 
 use self::keyring::SigningKey;
+use crate::clock::now;
 use crate::crypto::{Curve, Hash, KeyKind};
 use crate::refusal::Refusal;
 use crate::services::signing::signers::{
     Item, Job, MONITORING, Operation, Output, Signed, Signer, failed,
 };
 use crate::settings::{Material, Table};
-use crate::store::now;
 
 const BINARY_DOCUMENT: u8 = 0;
 const TEXT_DOCUMENT: u8 = 1;
+/// GnuPG cuts lines at 20,000 bytes, and then finds the signature bad.
+const MAX_LINE: usize = 19_990;
 
 struct OpenPgp {
     key: SigningKey,
@@ -105,6 +107,9 @@ impl OpenPgp {
             .map(|line| line.trim_end_matches([' ', '\t', '\r']))
             .chain([""])
             .collect();
+        if lines.iter().any(|line| line.len() > MAX_LINE) {
+            return Err(Refusal::bad_input(format!("a file has a line of over {MAX_LINE} bytes")));
+        }
         let mut signed = format!("-----BEGIN PGP SIGNED MESSAGE-----\nHash: {}\n\n", self.hash().2);
         for line in &lines {
             signed.extend([if line.starts_with('-') { "- " } else { "" }, line, "\n"]);

@@ -4,7 +4,7 @@ use aws_lc_rs::cipher::{
     AES_128, AES_192, AES_256, DecryptingKey, DecryptionContext, UnboundCipherKey,
 };
 use aws_lc_rs::signature::{EcdsaKeyPair, Ed25519KeyPair};
-use crypto_bigint::{BoxedUint, Resize};
+use crypto_bigint::BoxedUint;
 
 use super::packet::Cursor;
 use crate::crypto::{Curve, Hash, PrivateKey, padded};
@@ -110,19 +110,7 @@ impl<'a> KeyPacket<'a> {
                 )
                 .ok()
             }
-            (DSA, &[p, q, g, y]) => {
-                let (y, x) = (
-                    big(y).try_resize(big(p).bits_precision())?,
-                    big(&padded(secret.mpi()?, q.len())),
-                );
-                let public = dsa::VerifyingKey::from_components(
-                    dsa::Components::from_components(big(p), big(q), big(g)).ok()?,
-                    y,
-                );
-                Some(PrivateKey::Dsa(Box::new(
-                    dsa::SigningKey::from_components(public.ok()?, x).ok()?,
-                )))
-            }
+            (DSA, &[p, q, g, y]) => PrivateKey::dsa([p, q, g, y], secret.mpi()?).ok(),
             (ECDSA, &[point]) => {
                 let (_, curve) = CURVES.into_iter().find(|(oid, _)| *oid == self.curve)?;
                 let key = EcdsaKeyPair::from_private_key_and_public_key(

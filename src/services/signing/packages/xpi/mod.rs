@@ -12,13 +12,14 @@ use self::recommendation::Recommendation;
 use super::archive::{Archive, Entry, Stored};
 use super::manifest::{Manifest, encoded, is_signature_file};
 use super::pkcs7::Pkcs7;
+use crate::clock::now;
 use crate::crypto::{Hash, Issuer, KeyKind, PrivateKey, certificate_terms};
 use crate::refusal::Refusal;
 use crate::services::signing::signers::{
     Item, Job, MONITORING, Operation, Output, Signed, Signer, check_current, failed, read_issuer,
 };
 use crate::settings::Table;
-use crate::store::{Spool, now};
+use crate::store::Spool;
 
 const HASHES: [Hash; 2] = [Hash::Sha1, Hash::Sha256];
 const RECOMMENDING: &str = "add-on-with-recommendation";
