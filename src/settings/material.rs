@@ -105,6 +105,9 @@ impl FromValue for Secret {
                 "shorter than {SHORT_SECRET} bytes; use a longer one if the clients allow it"
             ));
         }
+        if str::from_utf8(material.expose()).is_ok_and(|text| text.trim() != text) {
+            value.warn("has white space at one end, which counts as part of it");
+        }
         match value.document.alter_secret {
             Some(alter) => {
                 Some(Self(alter(material.expose()).and_then(Material::new).unwrap_or(material)))

@@ -126,6 +126,7 @@ fn a_name_is_not_taken_for_the_secret_that_it_names() {
         let (status, report) = check(&folder, with(secret));
         assert!(status == Some(1) && report.contains("is the secret itself"), "{report}");
     }
+    assert!(check(&folder, with("a-secret-that-is-long-enough ")).1.contains("white space"));
     assert_eq!(check(&folder, with("$a.random/secret{of-any-letters}")), (Some(0), String::new()));
 }
 

@@ -69,7 +69,10 @@ async fn debug_shows_the_reason() {
     let (gateway, _upstream) = with_every_source("debug = true").await;
     let body = get("/").hawk_for("localhost", 443).send(&gateway).await.json();
     assert_eq!(body["reason"], "bad_signature");
-    assert_eq!(body["detail"], "the MAC is not that of `alice` for this method and target, host localhost and port 80");
+    assert_eq!(
+        body["detail"],
+        "the MAC is not that of `alice` for this method and target, host localhost and port 80"
+    );
 }
 
 #[tokio::test]

@@ -15,7 +15,10 @@ use crate::cli::curl::RESERVED;
 use crate::crypto::padded;
 use crate::settings::Alteration;
 
-pub const SECRETS: [(&str, Alteration); 4] = [
+pub const SECRETS: [(&str, Alteration); 5] = [
+    ("the gateway's secret has white space at one end, and the client's has not", |secret| {
+        Some(secret.trim_ascii().to_vec())
+    }),
     ("the client's secret has a trailing newline", |secret| Some([secret, b"\n"].concat())),
     ("the client's secret has a trailing newline (CRLF)", |secret| {
         Some([secret, b"\r\n"].concat())
