@@ -113,11 +113,8 @@ def against_openssl(
 
 def verifiers(_: Server) -> Iterator[Figure]:
     """A whole `exchange-crypto` check, from `cargo bench`, against the bare signature."""
-    manifest = f"--manifest-path={ROOT}/Cargo.toml"
-    built = output(
-        "cargo", "bench", "--no-run", "--bench=verifiers", manifest, "--message-format=json"
-    )
-    program = re.findall(r'"executable":"([^"]*/verifiers-[^"]*)"', built)[0]
+    built = [path for path in ROOT.glob("target/release/deps/verifiers-*") if not path.suffix]
+    program = str(max(built, key=lambda path: path.stat().st_mtime))
 
     def cost(name: str) -> float:
         times = ["--warm-up-time=0.1", "--measurement-time=2", "--nresamples=1001"]

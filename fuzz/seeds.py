@@ -206,7 +206,7 @@ def services() -> None:
 def main() -> None:
     keys(binary := sys.argv[1])
     for name, text in [
-        ("routes", START),
+        ("routes", START.replace("[auth]", "")),
         ("secrets", START + SECRETS),
         ("strangers", START + SECRETS.replace(SECRET, "A" * 28)),
         ("schemes", START + SECRETS + KEYS),
