@@ -1,9 +1,10 @@
 """How long cheap requests take at a fixed rate."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
 
 import servers
 from cpu import BATCH, JSON, reused
@@ -12,13 +13,44 @@ from load import ROUNDS, SECONDS, Load, latencies, p99, together
 from rig import BINARY, Figure, Server, output, ratio
 
 RATE = 2000
+TRIES = 50
+
+
+def stolen() -> int:
+    """The hundredths of a second for which the host has stopped this machine's cores."""
+    return int(Path("/proc/stat").read_text().split()[8])
+
+
+def undisturbed(measure: Callable[[], list[float]]) -> list[list[float]]:
+    """Rounds in which the host took under 1%. With more, a p99 shows only the host."""
+    kept = []
+    for _ in range(TRIES):
+        start, before, result = time.monotonic(), stolen(), measure()
+        if stolen() - before < time.monotonic() - start:
+            kept.append(result)
+        if len(kept) == ROUNDS:
+            return kept
+    raise SystemExit(f"the host is too busy to measure latency: {len(kept)} good rounds of {TRIES}")
 
 
 def fixed_rate(origin: Server) -> Iterator[Figure]:
     with servers.countersign(servers.route(origin)) as ours, servers.haproxy(origin) as theirs:
         jobs = [partial(latencies, reused(one), RATE) for one in (ours, theirs)]
-        pairs = [list(map(p99, together(jobs))) for _ in range(ROUNDS)]
+        pairs = undisturbed(lambda: list(map(p99, together(jobs))))
     yield ratio(f"p99 latency at {RATE:,} requests a second", pairs)
+
+
+def beside(load: Load) -> list[float]:
+    """The p99 of cheap requests with the load, and without."""
+    cheap = reused(load.server)
+    quiet = p99(latencies(cheap, RATE))
+    with ThreadPoolExecutor() as pool:
+        flood = pool.submit(load.prepare(SECONDS + 1))
+        time.sleep(0.3)
+        loaded = p99(latencies(cheap, RATE))
+        flood.result()
+    time.sleep(0.3)
+    return [loaded, quiet]
 
 
 def saturation(origin: Server) -> Iterator[Figure]:
@@ -30,21 +62,13 @@ def saturation(origin: Server) -> Iterator[Figure]:
     routes = [servers.route(origin, name, f"/{name}") for name in ("node", "staff")]
     forged = [line.replace("-Id: ", "-Id: 0") for line in signed]
     text = node + staff + "".join(routes) + servers.route(origin) + servers.signing()
-    with servers.countersign(text) as ours, ThreadPoolExecutor() as pool:
+    with servers.countersign(text) as ours:
         for name, load in [
             ("wrong passwords", Load(ours, ["Authorization: Basic YTpi"], "/staff", refused=True)),
             ("signing", Load(ours, [BEARER, JSON], "/signing/sign/data", BATCH)),
             ("forged DSA signatures", Load(ours, forged, "/node", refused=True)),
         ]:
-            pairs = []
-            for _ in range(ROUNDS):
-                quiet = p99(latencies(reused(ours), RATE))
-                flood = pool.submit(load.prepare(SECONDS + 1))
-                time.sleep(0.3)
-                pairs.append((p99(latencies(reused(ours), RATE)), quiet))
-                flood.result()
-                time.sleep(0.3)
-            yield ratio(f"p99 beside {name}", pairs)
+            yield ratio(f"p99 beside {name}", undisturbed(partial(beside, load)))
 
 
 def nonces(origin: Server) -> Iterator[Figure]:

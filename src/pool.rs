@@ -1,9 +1,11 @@
 //! A bounded pool for work too slow for the network threads.
 
+use std::cell::Cell;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
@@ -56,6 +58,19 @@ impl Pool {
     }
 }
 
+/// Lets a network thread that waits for this core go first. Priority alone leaves it waiting for the
+/// scheduler's next tick.
+pub fn give_way() {
+    thread_local!(static NEXT: Cell<Instant> = Cell::new(Instant::now()));
+    let due = NEXT.get();
+    let start = Instant::now();
+    if start >= due {
+        std::thread::yield_now();
+        // A long wait earns a longer turn, so that a busy core still gives the pool its tenth.
+        NEXT.set(start + start.elapsed() * 11 / 10);
+    }
+}
+
 fn work(jobs: &Mutex<Receiver<Job>>) {
     // Only on Linux is priority a property of the thread.
     if cfg!(target_os = "linux") {
@@ -65,6 +80,7 @@ fn work(jobs: &Mutex<Receiver<Job>>) {
         let Ok(job) = jobs.lock().recv() else { return };
         // The panic hook has printed the failure; the thread must outlive it.
         let _ = catch_unwind(AssertUnwindSafe(job));
+        give_way();
     }
 }
 

@@ -12,6 +12,7 @@ use super::signers::{Item, Job, Named, Operation};
 use super::{Signing, response};
 use crate::auth::Identity;
 use crate::crypto::Hash;
+use crate::pool::give_way;
 use crate::refusal::Refusal;
 use crate::services::{AUDIT, Body, Call, Reply};
 use crate::store::Spool;
@@ -116,6 +117,7 @@ impl Batch {
         for (index, named, item) in items {
             out.write_all(if index == 0 { b"[" } else { b"," }).map_err(Refusal::spool)?;
             self.sign_one(&named, &item, &mut out).map_err(|refusal| in_item(index, refusal))?;
+            give_way();
         }
         Ok(out)
     }
