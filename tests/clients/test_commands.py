@@ -166,7 +166,8 @@ def test_sign_prints_all_that_a_request_needs(tmp_path, start, upstream):
 
 def test_form_fields_are_joined_as_curl_joins_them(tmp_path, upstream):
     (tmp_path / "file").write_text("e f\n")
-    fields = "--data-urlencode a=é -d b=2 --data-raw @c -d @file --data-urlencode d@file".split()
+    fields = ["--data-urlencode", "a=é", "-d", "b=2", "--data-raw", "@c"]
+    fields += ["-d", "@file", "--data-urlencode", "d@file"]
     run("curl", *fields, upstream.url, cwd=tmp_path)
     cli(tmp_path, "request", "--scheme", "bearer", "--secret", SECRET, *fields, upstream.url)
     assert upstream.seen[1][2] == upstream.seen[0][2]

@@ -137,7 +137,8 @@ def test_each_service_page_works_as_written(page, tmp_path):
     config, commands = re.findall(r"```(?:toml|sh)\n(.*?)```", text, re.S)[:2]
     (tmp_path / "countersign.toml").write_text(config)
     # A debug build may take longer to start than the commands wait.
-    start = 'serve >log 2>&1 &\ntrap "kill $!" EXIT\nuntil grep -q ready log; do kill -0 $!; sleep 0.1; done'
+    start = 'serve >log 2>&1 &\ntrap "kill $!" EXIT\n'
+    start += "until grep -q ready log; do kill -0 $!; sleep 0.1; done"
     script = f"PATH={BINARY.parent}:$PATH\n" + commands.replace("serve &", start)
     run("bash", "-e", "-c", script, cwd=tmp_path)
     assert '"status":20' in (tmp_path / "log").read_text()
