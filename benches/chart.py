@@ -6,7 +6,7 @@ from pathlib import Path
 
 PAGE = Path(__file__).resolve().parents[1] / "docs/performance.md"
 ROW = re.compile(r"^\| (.+?) \| ([\d.]+) \| ([\d.]+)–([\d.]+) \| .+ \| ([\d.]+) \| [\d.]+ \|$")
-LEFT, UNIT, STEP = 330, 300, 26
+LEFT, UNIT, STEP = 440, 300, 26
 
 
 def x(ratio: str) -> int:
@@ -18,7 +18,7 @@ def draw(page: str) -> str:
     for line in page.splitlines():
         if line.startswith("| Against"):
             y += STEP
-            title = html.escape(line.split("|")[1].strip())
+            title = html.escape(line.split("|")[1].strip().replace("`", ""))
             shapes.append(f'<text x="10" y="{y}" font-weight="bold">{title}</text>')
         elif row := ROW.match(line):
             y += STEP
@@ -35,7 +35,7 @@ def draw(page: str) -> str:
     legend = "CPU as a ratio to the peer. Dashed: the peer. Red: the limit. Black: the spread."
     return "\n".join(
         [
-            f'<svg xmlns="http://www.w3.org/2000/svg" width="780" height="{y + 50}"',
+            f'<svg xmlns="http://www.w3.org/2000/svg" width="890" height="{y + 50}"',
             '  font-family="sans-serif" font-size="13">',
             '<rect width="100%" height="100%" fill="#fff"/>',
             *shapes,
