@@ -1,5 +1,6 @@
 """The README's commands, the Debian package, and what the docs link to."""
 
+import json
 import os
 import re
 import shutil
@@ -56,6 +57,21 @@ def test_every_dependency_has_a_permissive_licence():
     for line in lines:
         terms = line.split("|")[0].split(" AND ")
         assert all(LICENCES & set(re.findall(r"[\w.-]+", term)) for term in terms), line
+
+
+def test_the_stated_rust_version_builds_every_dependency():
+    command = [
+        "cargo",
+        "metadata",
+        "--locked",
+        "--format-version=1",
+        "--filter-platform=host-tuple",
+    ]
+    packages = json.loads(run(*command, cwd=ROOT).stdout)["packages"]
+    minors = [int((package["rust_version"] or "1.0").split(".")[1]) for package in packages]
+    version = f"1.{max(minors)}"
+    assert f'rust-version = "{version}"' in (ROOT / "Cargo.toml").read_text()
+    assert f"Rust {version} or later" in (ROOT / "README.md").read_text()
 
 
 def test_every_link_in_the_docs_leads_somewhere():
