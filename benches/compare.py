@@ -21,18 +21,29 @@ ROWS: list[Callable[[Server], Iterator[Figure]]] = [
 ]
 
 
+def measure(row: Callable[[Server], Iterator[Figure]]) -> None:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.chdir(folder),
+        servers.upstream() as origin,
+    ):
+        for figure in row(origin):
+            print(figure, flush=True)
+
+
 def main() -> None:
     rows = {row.__name__: row for row in ROWS}
     if unknown := set(sys.argv[1:]) - set(rows):
         raise SystemExit(f"there is no row {unknown.pop()}; choose among {' '.join(rows)}")
+    # One void row should not cost the figures of the others.
+    void = []
     for name in sys.argv[1:] or rows:
-        with (
-            tempfile.TemporaryDirectory() as folder,
-            contextlib.chdir(folder),
-            servers.upstream() as origin,
-        ):
-            for figure in rows[name](origin):
-                print(figure, flush=True)
+        try:
+            measure(rows[name])
+        except SystemExit as why:
+            void.append(f"{name}: {why}")
+    if void:
+        raise SystemExit("\n".join(void))
 
 
 if __name__ == "__main__":
