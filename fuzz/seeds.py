@@ -18,9 +18,9 @@ FORMATS = ["github", "stripe", "slack", "standard"]
 START = """
     listen = [{ address = "127.0.0.1:0" }, { address = "127.0.0.2:0", mode = "forward-auth" }]
     route = [{ path = "/", auth = "anonymous" }, { path = "/admin", auth = "anonymous" }]
-    [auth]
 """
 SECRETS = f"""
+    [auth]
     jwt = {{ scheme = "jwt", algorithms = "HS512", secret = "{SECRET}" }}
     hawk = {{ scheme = "hawk", keys.a = "{SECRET}", bewit = true }}
     link = {{ scheme = "signed-url", secret = "{SECRET}", methods = ["GET", "POST"] }}
@@ -206,7 +206,7 @@ def services() -> None:
 def main() -> None:
     keys(binary := sys.argv[1])
     for name, text in [
-        ("routes", START.replace("[auth]", "")),
+        ("routes", START),
         ("secrets", START + SECRETS),
         ("strangers", START + SECRETS.replace(SECRET, "A" * 28)),
         ("schemes", START + SECRETS + KEYS),
