@@ -391,3 +391,19 @@ def test_sign_agrees_with_botocore_and_makes_links(serve):
         link = cli(gateway.folder, "sign", "--service", service, "--presign", url).stdout.strip()
         assert "X-Amz-Expires=3600" in urlsplit(link).query
         assert requests.get(link).text == "alice"
+
+
+def test_a_signed_escape_does_not_pass_for_a_byte_that_upstreams_read_otherwise(serve, upstream):
+    gateway = serve()
+    for service, escaped, bare in [
+        ("s3", "/a%3Bb", "/a;b"),
+        ("s3", "/a%5Cb", "/a\\b"),
+        ("s3", "/a%2Bb", "/a+b"),
+    ]:
+        assert curl(gateway, escaped, service=service) == 200
+        headers = {name: upstream.seen[-1][1][name] for name in ["Authorization", "X-Amz-Date"]}
+        assert send(gateway, "GET", escaped, headers) == (200, None)
+        assert send(gateway, "GET", bare, headers) == (401, "bad_signature"), bare
+        assert curl(gateway, bare, service=service) == 200
+    for target in ["/a%3Bb", "/a;b", "/a+b"]:
+        assert send(gateway, *signed(gateway.url + target)) == (200, None)

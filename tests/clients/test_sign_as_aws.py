@@ -63,6 +63,20 @@ def test_curl_uploads_with_the_documented_file(tmp_path, start, upstream, bucket
     assert "2001" not in upload[1]["X-Amz-Date"][:4]
 
 
+def test_a_path_is_sent_as_it_is_signed(start, upstream):
+    """S3 would read a bare `+` as a space, and compute another signature."""
+    gateway = start(
+        route(upstream.url, SIGV4) + route(upstream.url, f"{SIGV4}, service = 's3'", path="/s3")
+    )
+    for service, target, sent in [
+        ("s3", "/s3/c++;1.txt?a=b", "/s3/c%2B%2B%3B1.txt?a=b"),
+        ("execute-api", "/c++;1", "/c++;1"),
+    ]:
+        requests.get(gateway.url + target).raise_for_status()
+        assert upstream.seen[-1][0] == sent
+        botocore_accepts("GET", upstream.seen[-1], service)
+
+
 def test_a_caller_cannot_add_what_s3_would_act_on(start, upstream, bucket):
     gateway = start(bucket.replace('"x-amz-meta-*"', '"x-amz-meta-*", "x-amz-decoded-*"'))
     for query, headers in [

@@ -15,6 +15,9 @@ use crate::auth::verdict::{Reason, Rejection};
 use crate::http::address::{Authority, Origin};
 
 const MAX_PARAMETERS: usize = 1024;
+/// In a path of S3, these must not pass for their signed escapes. Some upstreams end a segment at
+/// `;` or `\`, and S3 reads `+` as a space.
+pub const AMBIGUOUS_IN_S3: &[u8] = b";\\+";
 
 /// It is usually short enough for the stack.
 pub type Text = SmallVec<[u8; 512]>;
@@ -130,7 +133,8 @@ impl<'a> Canonical<'a> {
         }
         let mut text = Vec::with_capacity(path.len());
         for segment in path.split(|&byte| byte == b'/').skip(1) {
-            if self.is_s3 && (has_stray_percent(segment) || segment.iter().any(is_delimiter)) {
+            let is_ambiguous = segment.iter().any(|byte| AMBIGUOUS_IN_S3.contains(byte));
+            if self.is_s3 && (is_ambiguous || has_stray_percent(segment)) {
                 text.push(b'/');
                 text.extend_from_slice(segment);
             } else if self.is_s3 {
@@ -174,11 +178,6 @@ pub fn escape(bytes: impl Iterator<Item = u8>, text: &mut Vec<u8>) {
 
 fn is_unreserved(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_' | b'~')
-}
-
-/// Some upstreams end a path's segment at these, so they must not pass for their signed escapes.
-fn is_delimiter(byte: &u8) -> bool {
-    matches!(byte, b';' | b'\\')
 }
 
 /// Such text must be signed as it is sent. Some upstreams drop it, and some decode `%u0041`.

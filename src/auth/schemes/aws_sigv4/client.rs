@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use http::HeaderName;
 use http::header::AUTHORIZATION;
+use percent_encoding::percent_encode_byte;
 use sha2::{Digest, Sha256};
 
-use super::canonical::{Canonical, escape};
+use super::canonical::{AMBIGUOUS_IN_S3, Canonical, escape};
 use super::key::Key;
 use super::parameters::{self, ALGORITHM, DATE, SIGNATURE_PARAMETER, Scope, Stamp};
 use super::payload::{CONTENT_SHA256, UNSIGNED, UNSIGNED_CHUNKS};
@@ -58,10 +59,10 @@ pub fn sign(credential: &Credential, message: &mut RequestMessage) -> Result<(),
     let time = parameters::format_time(credential.now);
     let scope = format!("{}/{region}/{service}/aws4_request", &time[..8]);
     let stamp = Stamp { time: &time, scope: Scope(&scope) };
-    // So it is with `;` and `\` in a path of S3.
-    if stamp.scope.is_s3() {
+    // S3 and the gateway agree about these bytes of a path only if they are escaped.
+    for &byte in AMBIGUOUS_IN_S3.iter().filter(|_| stamp.scope.is_s3()) {
         let end = message.target.find('?').unwrap_or(message.target.len());
-        let path = message.target[..end].replace(';', "%3B").replace('\\', "%5C");
+        let path = message.target[..end].replace(char::from(byte), percent_encode_byte(byte));
         message.target.replace_range(..end, &path);
     }
     let is_open_link = credential.presign && stamp.scope.is_s3() && message.body.length() == 0;
