@@ -238,6 +238,21 @@ def test_custom(sign, serve, upstream):
 
 
 @pytest.mark.parametrize(
+    "template, text, moved",
+    [
+        ("{id}{body}", "7a=1.5&b=2", ({"X-Id": "7a=1.5&"}, "b=2", "/hook")),
+        ("{target}.{id}.{body}", "/hook.7.a=1.5&b=2", ({"X-Id": "a=1"}, "5&b=2", "/hook.7")),
+    ],
+)
+def test_a_copy_cannot_get_a_new_id_out_of_the_signed_text(template, text, moved, serve, upstream):
+    keys = f"secret = '{SECRET}'\nheader = 'X-S'\nid_header = 'X-Id'\nsigned = '{template}'"
+    (_, deliver), signature = serve("custom", keys), {"X-S": mac(text).hex()}
+    assert deliver(signature | {"X-Id": "7"}, "a=1.5&b=2") == PASSED
+    assert deliver(signature | moved[0], *moved[1:]) == REPEAT
+    assert len(upstream.seen) == 1
+
+
+@pytest.mark.parametrize(
     ("keys", "advice"),
     [
         ("signed = '{timestamp}'", "must have {body} once"),

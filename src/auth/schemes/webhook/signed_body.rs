@@ -41,6 +41,8 @@ struct Delivery {
     after: Vec<u8>,
     signer: OnceLock<Option<Arc<KeyInfo>>>,
     id: Option<String>,
+    /// A custom template may let the same signed text be divided so that it has another id.
+    can_id_move: bool,
     /// Tells apart events that have one body.
     topic: Vec<u8>,
     time: Option<i64>,
@@ -117,6 +119,7 @@ impl Scheme for SignedBody {
             after: headers.frame.after,
             signer: OnceLock::new(),
             id: headers.id.map(str::to_owned),
+            can_id_move: self.format == Format::Custom,
             topic: self.topic(request)?,
             time,
             time_in_body: (self.format == Format::Linear).then(TimeScanner::default),
@@ -158,16 +161,25 @@ impl Delivery {
         }
     }
 
-    fn nonce_for(&self, key: &Key) -> Nonce {
+    /// Stands for the whole signed text.
+    fn digest(&self, key: &Key) -> Vec<u8> {
+        match &key.check {
+            Check::Mac(key) => key.sign(&self.after).to_vec(),
+            Check::Signature(_) => Hash::Sha256.of(&self.kept_text()).into(),
+        }
+    }
+
+    fn nonces_for(&self, key: &Key) -> Vec<Nonce> {
+        let now = self.now.as_second();
         let Some(id) = &self.id else {
-            let text = match &key.check {
-                Check::Mac(key) => key.sign(&self.after).to_vec(),
-                Check::Signature(_) => Hash::Sha256.of(&self.kept_text()).into(),
-            };
-            return nonce(&key.fingerprint, &[&text, &self.topic], self.time, self.now.as_second());
+            let text = self.digest(key);
+            return vec![nonce(&key.fingerprint, &[&text, &self.topic], self.time, now)];
         };
         // A retry keeps its id, and is signed with a later time.
-        nonce(&key.fingerprint, &[id.as_bytes()], None, self.time.unwrap_or(self.now.as_second()))
+        let undated =
+            |unique: &[u8]| nonce(&key.fingerprint, &[unique], None, self.time.unwrap_or(now));
+        let of_text = self.can_id_move.then(|| undated(&self.digest(key)));
+        of_text.into_iter().chain([undated(id.as_bytes())]).collect()
     }
 }
 
@@ -200,6 +212,6 @@ impl BodyCheck for Delivery {
         // Each key gets a nonce. During a rotation the sender signs with both, and a replay could
         // carry either signature alone.
         let keys = self.keys.iter().filter(|_| self.is_remembered);
-        Ok(keys.map(|key| self.nonce_for(key)).collect())
+        Ok(keys.flat_map(|key| self.nonces_for(key)).collect())
     }
 }
