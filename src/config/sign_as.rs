@@ -173,6 +173,8 @@ impl SignAs {
     pub fn is_proof(&self, name: &HeaderName, value: &HeaderValue) -> bool {
         name == self.credential.header.as_ref().unwrap_or(&AUTHORIZATION)
             || (name.as_str().contains("signature") && name != "signature-input")
+            || name == "x-shopify-hmac-sha256"
+            || self.credential.webhook_layout.as_ref().is_some_and(|it| it.header == *name)
             || self.credential.secret().is_ok_and(|secret| value.as_bytes().ends_with(secret))
     }
 

@@ -375,6 +375,25 @@ def test_the_credential_does_not_come_back(start, upstream):
     assert not re.search(f"{KEY}|signature=", gateway.messages() + json.dumps(gateway.log()))
 
 
+def test_a_webhooks_signature_does_not_come_back_under_any_name(start, upstream):
+    class Echo(Handler):
+        def end_headers(self):
+            for name in ["X-Shopify-Hmac-Sha256", "X-Mac", "Content-Type"]:
+                self.send_header(f"Got-{name}", self.headers.get(name, "nothing"))
+            super().end_headers()
+
+    upstream.RequestHandlerClass = Echo
+    webhook = f"scheme = 'webhook', secret = '{KEY}'"
+    gateway = start(
+        route(upstream.url, f"{webhook}, format = 'shopify'", path="/shop")
+        + route(upstream.url, f"{webhook}, format = 'custom', custom.header = 'X-Mac'")
+    )
+    for path, name in [("/shop", "X-Shopify-Hmac-Sha256"), ("/", "X-Mac")]:
+        response = requests.post(gateway.url + path, json={})
+        assert response.headers["Got-Content-Type"] == "application/json"
+        assert upstream.seen[-1][1][name] not in str(response.headers)
+
+
 def test_the_body_of_a_redirect_does_not_give_a_signed_url_away(start):
     app = flask.Flask("folders")
     app.add_url_rule("/<name>/", "folder", lambda name: name)
