@@ -145,6 +145,21 @@ def test_commands_at_once_lose_no_caller_and_a_name_stays_text(tmp_path, config)
     assert all(re.fullmatch(r"[\w-]+\.sha256", name) for name in files)
 
 
+@pytest.mark.parametrize("form", ["'discord'", "'custom'\nheader = 'X-S'\nalgorithm = 'ed25519'"])
+def test_a_webhooks_public_key_is_rotated(form, tmp_path, upstream):
+    cli(tmp_path, "keygen", "ed25519", "old")
+    source = f"[auth.a]\nscheme = 'webhook'\nformat = {form}\npublic_key = {{ file = 'old.pub' }}"
+    gateway = Gateway(tmp_path, source + upstream.route("a"), free_port())
+    try:
+        command = printed_request(cli(tmp_path, "add", "new", "--rotate"))
+        gateway.reload("", "")
+        cli(tmp_path, *command)
+        entry = eventually(gateway.log, "a log line")[0]
+        assert (entry["status"], entry["key"]) == (200, "file:new.pub")
+    finally:
+        gateway.kill()
+
+
 def test_a_key_that_only_the_body_shows_is_named_and_expires(tmp_path):
     upstream = Upstream()
     keys = "keys.ann = { literal = 'hK3vQ9zLw27XbTn5', name = 'old', expires = 2100-01-01 }"

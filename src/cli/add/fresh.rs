@@ -21,13 +21,14 @@ pub enum Place {
     Shared(&'static str),
 }
 
-const PLACES: [Place; 7] = [
+const PLACES: [Place; 8] = [
     Place::ByCaller("tokens"),
     Place::ByCaller("keys"),
     Place::ByCaller("fingerprints"),
     Place::Files("htpasswd"),
     Place::Shared("secret"),
     Place::Shared("key"),
+    Place::Shared("public_key"),
     Place::Shared("cookie_secret"),
 ];
 
@@ -63,6 +64,7 @@ pub fn kind_for(
     use Kind::*;
     let usual = match scheme.starter.key {
         _ if place.key() == "key" => pair_for(source.get("algorithms")),
+        _ if place.key() == "public_key" => Ed25519,
         _ if source.get("format").and_then(toml::Value::as_str) == Some("standard") => Whsec,
         StarterKey::Secret | StarterKey::CookieSecret => Secret,
         StarterKey::Token => Token,
