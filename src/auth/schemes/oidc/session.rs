@@ -12,6 +12,25 @@ use serde_json::{Map, Value as Json};
 
 /// More than the provider's two answers can come to.
 const MAX_PROFILE: u64 = 8 << 20;
+/// These claims describe a sign-in or its tokens. UserInfo describes the person, who can often edit
+/// what it says, so it is not believed on them.
+const ABOUT_SIGN_IN: [&str; 15] = [
+    "iss",
+    "aud",
+    "azp",
+    "iat",
+    "nbf",
+    "exp",
+    "jti",
+    "uti",
+    "nonce",
+    "sid",
+    "auth_time",
+    "acr",
+    "amr",
+    "scope",
+    "scp",
+];
 
 #[derive(Serialize, Deserialize)]
 pub struct Session {
@@ -77,9 +96,10 @@ impl Profile {
         claims
     }
 
-    /// Takes over what the UserInfo endpoint says, where it differs from the ID token.
+    /// Takes over what UserInfo says of the person, where it differs from the ID token.
     pub fn add(&mut self, mut info: Map<String, Json>) {
         let known = self.id_token.as_ref().map(IdToken::claims).unwrap_or_default();
+        info.retain(|name, _| !ABOUT_SIGN_IN.contains(&name.as_str()));
         // `email_verified` vouches only for the address that came with it.
         match info.get("email") {
             None => drop(info.remove("email_verified")),

@@ -1,0 +1,29 @@
+"""Which of the provider's statements the rules may rely on."""
+
+import pytest
+from harness import free_port
+from people import Person, provider_for, route, source
+
+
+@pytest.fixture
+def port():
+    return free_port()
+
+
+def test_userinfo_says_nothing_about_the_sign_in(start, port, upstream, tmp_path):
+    profile = {"name": "Ada", "acr": "mfa", "amr": ["otp"], "scope": "write", "scp": "write"}
+    released = {"openid": ["sub"], "profile": list(profile)}
+    options = {"claims": released, "conformIdTokenClaims": True}
+    rules = {
+        "/": 'claims = { name = "Ada" }',
+        "/acr": 'claims = { acr = "mfa" }',
+        "/amr": 'claims = { amr = "otp" }',
+        "/scope": 'scopes = "write"',
+    }
+    with provider_for(tmp_path, f"http://127.0.0.1:{port}", **options) as idp:
+        idp.set_accounts({"staff": profile})
+        routes = "".join(route(upstream, path, more=rule) for path, rule in rules.items())
+        gateway, person = start(source(idp.issuer) + routes, port=port), Person()
+        assert person.sign_in(gateway.url).text == "staff"
+        statuses = [person.open(gateway.url + path).status_code for path in rules]
+        assert statuses == [200, 403, 403, 403]
