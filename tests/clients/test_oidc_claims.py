@@ -27,3 +27,16 @@ def test_userinfo_says_nothing_about_the_sign_in(start, port, upstream, tmp_path
         assert person.sign_in(gateway.url).text == "staff"
         statuses = [person.open(gateway.url + path).status_code for path in rules]
         assert statuses == [200, 403, 403, 403]
+
+
+def test_a_scope_counts_only_if_the_provider_names_it(start, port, upstream, tmp_path):
+    with provider_for(tmp_path, f"http://127.0.0.1:{port}") as idp:
+        gateway = start(source(idp.issuer, 'scopes = "write"') + route(upstream), port=port)
+        assert Person().sign_in(gateway.url).text == "staff"
+        # A provider may leave `scope` out if it grants all that it was asked for.
+        idp.omit("scope")
+        person = Person("guest")
+        location = person.open(gateway.url).headers["Location"]
+        assert "%20write" in location
+        response = person.sign_in(location.replace("%20write", ""))
+        assert gateway.verdict(response) == (403, "insufficient_claims")

@@ -239,7 +239,8 @@ impl Provider {
             }
             (None, _) => return Err(Reason::Policy.because("the provider sent no ID token")),
         };
-        profile.more.insert("scope".into(), scope.unwrap_or_else(|| self.scope.as_str().into()));
+        // No `scope` means all that was asked for, but the person can edit the URL that asks.
+        profile.more.extend(scope.map(|scope| ("scope".to_owned(), scope)));
         let stated =
             seconds(&tokens["expires_in"]).map(|time| time as i64).filter(|&time| time > 0);
         Ok(Grant {
