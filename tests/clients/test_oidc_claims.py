@@ -40,3 +40,13 @@ def test_a_scope_counts_only_if_the_provider_names_it(start, port, upstream, tmp
         assert "%20write" in location
         response = person.sign_in(location.replace("%20write", ""))
         assert gateway.verdict(response) == (403, "insufficient_claims")
+
+
+def test_a_source_without_userinfo_has_sessions_of_its_own(start, port, upstream, tmp_path):
+    with provider_for(tmp_path, f"http://127.0.0.1:{port}", conformIdTokenClaims=True) as idp:
+        sources = source(idp.issuer, "userinfo = false", "bare") + source(idp.issuer)
+        rule = 'claims = { groups = "ops" }'
+        routes = route(upstream, more=rule) + route(upstream, "/bare", ["bare"], rule)
+        gateway, person = start(sources + routes, port=port), Person()
+        assert person.sign_in(gateway.url).status_code == 200
+        assert person.sign_in(f"{gateway.url}/bare").status_code == 403

@@ -39,6 +39,9 @@ pub fn realm(source: &Value) -> String {
     for (name, value) in parameters.map(|all| all.entries()).unwrap_or_default() {
         text += &format!("{name}={}\n", value.as_str().unwrap_or_default());
     }
+    if source.field(provider::keys::userinfo.name).and_then(|it| it.as_bool()) == Some(false) {
+        text += "no userinfo\n";
+    }
     hex::encode(&Hash::Sha256.of(text.as_bytes())[..6])
 }
 
