@@ -135,8 +135,9 @@ impl Access {
         if rules.denied.as_ref().is_some_and(|denied| denied.includes(identity)) {
             return Some("the caller is in the route's `deny`");
         }
-        let id = identity.claims.as_deref().and_then(Claims::token_id)?;
-        rules.denied_token_ids.contains(&*id).then_some("the token is in `deny_token_ids`")
+        let mut ids = identity.claims.as_deref().map(Claims::token_ids)?;
+        let is_denied = ids.any(|id| rules.denied_token_ids.contains(&*id));
+        is_denied.then_some("the token is in `deny_token_ids`")
     }
 
     /// Whether `deny` lists any caller of `source`.

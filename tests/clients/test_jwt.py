@@ -42,3 +42,21 @@ def test_fresh_tokens_pass_and_no_others(start, upstream, algorithm):
     assert send(mint(nbf=time.time() + 30)) == (401, "not_yet_valid")
     assert send(mint(aud="other")) == (401, "policy")
     assert len(upstream.seen) == 2
+
+
+def judge(start, upstream, options=""):
+    source = f"[auth.app]\nscheme = 'jwt'\nalgorithms = 'HS256'\nsecret = '{SECRET}'"
+    gateway = start(source + upstream.route("app", options=options))
+
+    def verdict(**claims):
+        headers = {"Authorization": f"Bearer {jwt.encode(claims, SECRET)}"}
+        return gateway.verdict(requests.get(gateway.url, headers=headers))
+
+    return verdict
+
+
+def test_a_token_is_denied_by_either_of_its_ids(start, upstream):
+    verdict, end = judge(start, upstream, "deny_token_ids = 'lost'"), time.time() + 600
+    assert verdict(exp=end, jti="a", uti="b") == (200, None)
+    assert verdict(exp=end, jti="lost", uti="b") == (403, "not_allowed")
+    assert verdict(exp=end, jti="a", uti="lost") == (403, "not_allowed")

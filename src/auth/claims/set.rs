@@ -32,11 +32,11 @@ impl Claims {
         self.scopes.iter().any(|granted| granted == scope)
     }
 
-    /// `jti` (RFC 7519 section 4.1.7), or `uti`, which Entra ID writes in its place.
-    pub fn token_id(&self) -> Option<Cow<'_, str>> {
-        ["jti", "uti"].into_iter().find_map(|name| match &self.json[name] {
-            Json::String(id) => Some(id.into()),
-            Json::Number(id) => Some(id.to_string().into()),
+    /// `jti` (RFC 7519 section 4.1.7), and `uti`, which is Entra ID's name for it.
+    pub fn token_ids(&self) -> impl Iterator<Item = Cow<'_, str>> {
+        [&self.json["jti"], &self.json["uti"]].into_iter().filter_map(|claim| match claim {
+            Json::String(id) => Some(Cow::Borrowed(id.as_str())),
+            Json::Number(id) => Some(Cow::Owned(id.to_string())),
             _ => None,
         })
     }
