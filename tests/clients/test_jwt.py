@@ -60,3 +60,11 @@ def test_a_token_is_denied_by_either_of_its_ids(start, upstream):
     assert verdict(exp=end, jti="a", uti="b") == (200, None)
     assert verdict(exp=end, jti="lost", uti="b") == (403, "not_allowed")
     assert verdict(exp=end, jti="a", uti="lost") == (403, "not_allowed")
+
+
+def test_a_token_with_times_in_milliseconds_expires(start, upstream):
+    verdict, now = judge(start, upstream), int(time.time() * 1000)
+    assert verdict(iat=now, exp=now + 600_000) == (200, None)
+    assert verdict(iat=now - 900_000, exp=now - 600_000) == (401, "expired")
+    for never in [9_999_999_999, 253_402_300_799, 10**12, 10**13 - 1, 2**63 - 1]:
+        assert verdict(exp=never) == (200, None), never

@@ -96,7 +96,7 @@ impl ClaimRules {
         now: Timestamp,
     ) -> Result<Accepted, Rejection> {
         let claims: Registered = token::object(payload, "payload")?;
-        let times = Times { iat: claims.iat, exp: claims.exp, nbf: claims.nbf };
+        let times = Times { iat: claims.iat, exp: claims.exp.map(expiry), nbf: claims.nbf };
         self.check_times(times, now)?;
         if !self.issuers.is_empty() && !is_one_of(claims.iss.as_ref(), &self.issuers) {
             return Err(Reason::Policy.because("`iss` is not the source's `issuer`"));
@@ -220,6 +220,12 @@ pub fn check_age(age: f64, max_age: Duration, leeway: Duration) -> Result<(), Re
 /// Unix seconds, which some issuers write as a string of digits.
 pub fn seconds(claim: &Json) -> Option<f64> {
     claim.as_f64().or_else(|| Some(decimal(claim.as_str()?)? as f64))
+}
+
+/// An issuer that counts in milliseconds would otherwise make tokens that never expire. The range
+/// is the years 2017 to 2286, and leaves out the usual ways to write "never".
+fn expiry(exp: f64) -> f64 {
+    if (1.5e12..1e13).contains(&exp) { exp / 1000.0 } else { exp }
 }
 
 fn time<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<f64>, D::Error> {
