@@ -57,6 +57,8 @@ pub struct Verified {
     /// For the rules of routes. It may be `None` unless the request `wants_claims`.
     pub claims: Option<Arc<Claims>>,
     pub coverage: Coverage,
+    /// The method is signed and the query never is, so the query must not name another method.
+    pub bars_query_override: bool,
     pub body: Option<Box<dyn BodyCheck>>,
     pub nonce: Option<Nonce>,
     /// The Unix second from which the credential no longer counts, if it has an expiry.

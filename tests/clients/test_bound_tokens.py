@@ -136,6 +136,15 @@ def test_a_proof_must_fit_its_key_token_and_request(form, idp, start, upstream):
     assert len(upstream.seen) == 5
 
 
+def test_the_query_cannot_change_a_proofs_method(idp, start, upstream):
+    gateway = start(source(idp, "jwt", "dpop = 'optional'") + upstream.route("a"))
+    token, url = bound_token(idp, "jwt"), f"{gateway.url}/a"
+    for query, status in [("method=DELETE", 200), ("_method=get", 200), ("_method=DELETE", 400)]:
+        assert with_proof(f"{url}?{query}", token, proof(url, token)).status_code == status, query
+    unbound = {"Authorization": f"Bearer {idp.token()}"}
+    assert requests.get(f"{url}?_method=DELETE", headers=unbound).ok
+
+
 def test_explain_finds_the_address_in_a_proof(idp, tmp_path, upstream):
     config = "listen.address = '127.0.0.1:8080'" + source(idp, "jwt", "dpop = 'required'")
     (tmp_path / "countersign.toml").write_text(config + upstream.route("a"))

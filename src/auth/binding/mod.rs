@@ -153,7 +153,8 @@ impl Possession {
         match (bound.key, self.proof) {
             (Some(key), Some(proof)) => Verdict::of(proof.is_costly(), move || {
                 let coverage = Coverage { method: true, headers: Cow::Borrowed(&PROOF_HEADERS) };
-                Ok(Verified { nonce: Some(proof.verify(&key)?), coverage, ..verified })
+                let nonce = Some(proof.verify(&key)?);
+                Ok(Verified { nonce, coverage, bars_query_override: true, ..verified })
             }),
             (Some(_), None) if self.demands.dpop.is_none() => {
                 refuse("the token is bound to a DPoP key, and the source has no `dpop`")

@@ -127,6 +127,9 @@ pub async fn authenticate<'a>(
     }
     if accepted.iter().any(|one| one.verified.coverage.method) {
         overrides::check_signed_method(request)?;
+        if accepted.iter().any(|one| one.verified.bars_query_override) {
+            overrides::check_unsigned_query(request)?;
+        }
     }
     for one in &accepted {
         overrides::check_nominations(request, &one.carrier, &one.verified.coverage)?;

@@ -74,6 +74,15 @@ pub fn check_signed_method(request: &Inspected) -> Result<(), Refusal> {
     check_methods(request, |_| false)
 }
 
+/// Nor may a query that anyone on the way could have added.
+pub fn check_unsigned_query(request: &Inspected) -> Result<(), Refusal> {
+    match query_overrides(request.target).all(|method| method == request.head.method) {
+        true => Ok(()),
+        false => Err(Cause::BadRequest
+            .because("`_method` in the query would change a method that was signed")),
+    }
+}
+
 /// Refuses a request whose headers could lead the upstream to what another route guards. `caller`
 /// is `None` for one who has proved nothing, and `proved` has whom each of their credentials names.
 /// Shadow mode does not excuse this refusal.

@@ -188,6 +188,7 @@ impl Hawk {
         let unique = [attributes.ts, "\n", attributes.nonce].map(str::as_bytes);
         Ok(Verified {
             claims: None,
+            bars_query_override: false,
             subject: Some(subject.clone()),
             key: Some(key.reference()),
             asserted: artifacts.asserted(),
