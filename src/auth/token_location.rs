@@ -131,7 +131,13 @@ impl TokenLocation {
                 found = found.or((!token.is_empty()).then_some(token));
             }
         }
-        found.ok_or_else(|| Reason::Unreadable.because("the token is empty"))
+        let token = found.ok_or_else(|| Reason::Unreadable.because("the token is empty"))?;
+        if self.0.iter().any(|place| place.has_lookalike(request, &token)) {
+            return Err(Reason::Ambiguous.because(
+                "the request has another token, under a name that an upstream could confuse",
+            ));
+        }
+        Ok(token)
     }
 }
 
@@ -145,13 +151,22 @@ impl Place {
                 request.authorization(word).map(Cow::from).into_iter().collect()
             }
             Self::Header { name, .. } => lines(name).map(Cow::from).collect(),
-            Self::Cookie(name) => {
-                named(lines(&COOKIE).flat_map(|line| line.split(|&byte| byte == b';')), name)
-            }
+            Self::Cookie(name) => named(cookie_pairs(request), |own| spells(own, name)),
             Self::Query(name) => {
-                named(request.raw_path_and_query().1.split(|&byte| byte == b'&'), name)
+                let pairs = request.raw_path_and_query().1.split(|&byte| byte == b'&');
+                named(pairs, |own| spells(own, name))
             }
         }
+    }
+
+    /// Whether an upstream that reads names loosely could find another token in this place.
+    fn has_lookalike(&self, request: &Request, token: &[u8]) -> bool {
+        let values = match self {
+            Self::Authorization(_) | Self::Header { .. } => return false,
+            Self::Cookie(name) => named(cookie_pairs(request), |own| resembles(own, name)),
+            Self::Query(name) => named(loose_query_pairs(request), |own| resembles(own, name)),
+        };
+        values.iter().map(|value| self.token_in(value)).any(|it| !it.is_empty() && it != token)
     }
 
     /// Some clients and proxies write `Bearer` before the token wherever they put it.
@@ -175,22 +190,50 @@ impl Place {
     }
 }
 
-/// The values of the `NAME=VALUE` pairs with that name, without quotes and escapes.
-fn named<'a>(pairs: impl Iterator<Item = &'a [u8]>, name: &str) -> Tokens<'a> {
+fn cookie_pairs<'a>(request: &Request<'a>) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+    let lines = request.headers.get_all(COOKIE).into_iter();
+    lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b';'))
+}
+
+/// Some frameworks also start a parameter after `;`.
+fn loose_query_pairs<'a>(request: &Request<'a>) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+    let pairs = request.raw_path_and_query().1.split(|&byte| byte == b'&');
+    pairs.flat_map(|pair| std::iter::once(pair).chain(pair.split(|&byte| byte == b';').skip(1)))
+}
+
+fn spells(written: &[u8], name: &str) -> bool {
+    percent_decode(written).eq(name.bytes())
+}
+
+/// PHP reads `a.b`, `a b`, `a[b` and `a_b[]` as `a_b`, and ASP.NET ignores letter case.
+fn resembles(written: &[u8], name: &str) -> bool {
+    let fold = |byte: u8| match byte {
+        b' ' | b'+' | b'.' | b'[' => b'_',
+        _ => byte.to_ascii_lowercase(),
+    };
+    let mut bytes = percent_decode(written).skip_while(|&byte| matches!(byte, b' ' | b'+'));
+    name.bytes().all(|wanted| bytes.next().map(fold) == Some(fold(wanted)))
+        && matches!(bytes.next(), None | Some(b'[' | 0))
+}
+
+/// The values of the `NAME=VALUE` pairs whose name `is_wanted`, without quotes and escapes.
+fn named<'a>(
+    pairs: impl Iterator<Item = &'a [u8]>,
+    is_wanted: impl Fn(&[u8]) -> bool,
+) -> Tokens<'a> {
     let read = |pair: &'a [u8]| {
         let mut parts = pair.splitn(2, |&byte| byte == b'=').map(<[u8]>::trim_ascii);
         let (own, value) = (parts.next()?, parts.next()?);
         let unquoted = value.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\""));
-        let is_named = percent_decode(own).eq(name.bytes());
-        is_named.then(|| Cow::from(percent_decode(unquoted.unwrap_or(value))))
+        is_wanted(own).then(|| Cow::from(percent_decode(unquoted.unwrap_or(value))))
     };
     pairs.filter_map(read).collect()
 }
 
 /// An upstream may prefer this unverified parameter to the header (RFC 6750 section 2.3).
 fn check_access_token(request: &Request, token: &[u8]) -> Result<(), Rejection> {
-    let pairs = request.raw_path_and_query().1.split(|&byte| byte == b'&');
-    match named(pairs, "access_token").iter().any(|other| **other != *token) {
+    let others = named(loose_query_pairs(request), |own| resembles(own, "access_token"));
+    match others.iter().any(|other| **other != *token) {
         true => Err(Reason::Ambiguous.because("the query has another token in `access_token`")),
         false => Ok(()),
     }
