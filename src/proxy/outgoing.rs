@@ -307,7 +307,8 @@ impl<'a> Outgoing<'a> {
         let Err(refusal) =
             relay.run(&mut call, self.request.held.as_ref(), reply.signing, client).await
         else {
-            if let Some(connection) = call.into_connection() {
+            let is_spent = call.receiver.may_remember_caller(policy.request_headers);
+            if !is_spent && let Some(connection) = call.into_connection() {
                 terms.release(&node, connection, payload.may_linger, self.upstream.max_age);
             }
             return Ok(());

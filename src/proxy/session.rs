@@ -9,7 +9,7 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use h2::client::{ResponseFuture, SendRequest};
 use h2::{Reason, RecvStream, SendStream};
-use http::header::{CONNECTION, HOST, SERVER, UPGRADE};
+use http::header::{AUTHORIZATION, CONNECTION, HOST, SERVER, UPGRADE, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 
 use super::connect::{Connection, MAX_RESPONSE_HEAD};
@@ -252,6 +252,15 @@ impl Receiver {
         }
     }
 
+    /// Whether the upstream may now take every request on this connection for one of this caller.
+    /// A 401 with a token only asks for the next step of the handshake.
+    pub fn may_remember_caller(&self, request: &HeaderMap) -> bool {
+        let Self::Http1(reader) = self else { return false };
+        request.get_all(AUTHORIZATION).iter().any(signs_in_a_connection)
+            && !(reader.head.status == StatusCode::UNAUTHORIZED
+                && reader.head.values(WWW_AUTHENTICATE).any(signs_in_a_connection))
+    }
+
     /// Whether the upstream has said that it did not act on the request (RFC 9113, section 8.7).
     pub fn was_refused(&mut self) -> bool {
         let Self::Http2Waiting(response) = self else { return false };
@@ -284,6 +293,14 @@ impl Receiver {
         reader.head.is_http_11
             && agreed.is_some_and(|name| name.as_bytes().eq_ignore_ascii_case(protocol.as_bytes()))
     }
+}
+
+/// These schemes authenticate a connection and not a request (RFC 4559, section 6).
+fn signs_in_a_connection(line: &HeaderValue) -> bool {
+    ["NTLM ", "Negotiate "].iter().any(|scheme| {
+        let start = line.as_bytes().get(..scheme.len());
+        start.is_some_and(|start| start.eq_ignore_ascii_case(scheme.as_bytes()))
+    })
 }
 
 impl ReadBody for Receiver {

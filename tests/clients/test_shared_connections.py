@@ -1,0 +1,73 @@
+"""What one caller leaves behind on an upstream connection must not reach the next."""
+
+import base64
+import contextlib
+import http.client
+import socketserver
+import struct
+import threading
+
+import pytest
+from harness import run
+from wire import ask, message
+
+HOST = ("Host", "a.test")
+
+
+class Script(socketserver.StreamRequestHandler):
+    def head(self):
+        """The next request's headers. The body is left unread."""
+        if not self.rfile.readline():
+            raise ConnectionAbortedError
+        return http.client.parse_headers(self.rfile)
+
+    def answer(self, status, body="", *lines):
+        head = [f"HTTP/1.1 {status}", *lines, f"Content-Length: {len(body)}"]
+        self.wfile.write("\r\n".join([*head, "", body]).encode())
+
+    def handle(self):
+        with contextlib.suppress(ConnectionError):
+            self.server.script(self)
+
+
+def in_front_of(start, port):
+    """One thread means one pool of connections."""
+    route = f"[[route]]\npath = '/'\nauth = 'anonymous'\nupstream = 'http://127.0.0.1:{port}'"
+    return start(f"[server]\nthreads = 1\n{route}")
+
+
+@pytest.fixture
+def scripted(start):
+    """Starts a gateway whose upstream runs a function for each connection."""
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Script) as upstream:
+        upstream.daemon_threads = True
+        threading.Thread(target=upstream.serve_forever, args=(0.02,), daemon=True).start()
+
+        def scripted(script):
+            upstream.script = script
+            return in_front_of(start, upstream.server_address[1])
+
+        yield scripted
+        upstream.shutdown()
+
+
+@pytest.mark.parametrize("scheme", ["NTLM", "Negotiate"])
+def test_a_connection_that_has_signed_in_serves_nobody_else(scheme, scripted):
+    def remembers_its_user(peer):
+        while not peer.head().get("Authorization"):
+            peer.answer("401 Unauthorized", "", f"WWW-Authenticate: {scheme}")
+        if scheme == "NTLM":
+            second = struct.pack("<8sI8xI8s8x", b"NTLMSSP", 2, 0x8201, b"12345678")
+            challenge = f"WWW-Authenticate: NTLM {base64.b64encode(second).decode()}"
+            peer.answer("401 Unauthorized", "", challenge)
+            assert peer.head()["Authorization"]
+        while True:
+            peer.answer("200 OK", "Ada's mail")
+            peer.head()
+
+    gateway = scripted(remembers_its_user)
+    login = (
+        ["--ntlm", "-u", "ada:pw"] if scheme == "NTLM" else ["-H", "Authorization: Negotiate YQ=="]
+    )
+    assert run("curl", "-s", *login, gateway.url).stdout == b"Ada's mail"
+    assert ask(gateway.port, message("GET", "/", [HOST])).status == 401
