@@ -280,7 +280,7 @@ impl<'a> Outgoing<'a> {
         let screen = |response: &Receiver| {
             terms.note_answer(&node, response);
             match after_body.then(|| response.answers_a_body(self.request.method)) {
-                None | Some(Misreading::No) => Ok(()),
+                None | Some(Misreading::No | Misreading::Unlikely) => Ok(()),
                 Some(misreading) => {
                     never_ran.store(misreading == Misreading::Certain, Relaxed);
                     Err(Cause::UpstreamFailed.because(
@@ -307,7 +307,9 @@ impl<'a> Outgoing<'a> {
         let Err(refusal) =
             relay.run(&mut call, self.request.held.as_ref(), reply.signing, client).await
         else {
-            let is_spent = call.receiver.may_remember_caller(policy.request_headers);
+            let is_spent = call.receiver.may_remember_caller(policy.request_headers)
+                || (after_body
+                    && call.receiver.answers_a_body(self.request.method) != Misreading::No);
             if !is_spent && let Some(connection) = call.into_connection() {
                 terms.release(&node, connection, payload.may_linger, self.upstream.max_age);
             }

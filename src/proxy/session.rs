@@ -9,7 +9,7 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use h2::client::{ResponseFuture, SendRequest};
 use h2::{Reason, RecvStream, SendStream};
-use http::header::{AUTHORIZATION, CONNECTION, HOST, SERVER, UPGRADE, WWW_AUTHENTICATE};
+use http::header::{AUTHORIZATION, HOST, SERVER, UPGRADE, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 
 use super::connect::{Connection, MAX_RESPONSE_HEAD};
@@ -72,6 +72,8 @@ pub enum Head {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Misreading {
     No,
+    /// An application's usual error. If it is not, the real response is still to come.
+    Unlikely,
     Possible,
     /// So this request has not run.
     Certain,
@@ -224,17 +226,11 @@ impl Receiver {
     pub fn answers_a_body(&self, method: &Method) -> Misreading {
         let Self::Http1(reader) = self else { return Misreading::No };
         let head = &reader.head;
-        let is_closing = || {
-            head.values(CONNECTION).flat_map(items).any(|item| item.eq_ignore_ascii_case(b"close"))
-        };
         let is_suspect = match head.status.as_u16() {
             501 | 505 => true,
-            400 | 405 | 414 => is_closing(),
-            _ => false,
+            400 | 405 | 414 => !head.keeps_alive || (head.length.is_none() && !head.is_chunked),
+            _ => return Misreading::No,
         };
-        if !is_suspect {
-            return Misreading::No;
-        }
         let reason = head.reason();
         // Python's `http.server` quotes what it took for the request line.
         let quoted_method = reason.strip_prefix(b"Unsupported method (");
@@ -246,8 +242,9 @@ impl Receiver {
         let drains_bodies = reason.is_empty()
             || DRAINING_SERVERS.iter().any(|name| server.starts_with(name.as_bytes()));
         match (quotes_another_line, drains_bodies) {
-            (true, _) => Misreading::Certain,
             (false, true) => Misreading::No,
+            _ if !is_suspect => Misreading::Unlikely,
+            (true, _) => Misreading::Certain,
             (false, false) => Misreading::Possible,
         }
     }

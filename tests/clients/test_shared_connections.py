@@ -71,3 +71,42 @@ def test_a_connection_that_has_signed_in_serves_nobody_else(scheme, scripted):
     )
     assert run("curl", "-s", *login, gateway.url).stdout == b"Ada's mail"
     assert ask(gateway.port, message("GET", "/", [HOST])).status == 401
+
+
+def call(gateway, name, method="GET", body=None):
+    return ask(gateway.port, message(method, "/", [HOST, ("X-Name", name)], body))
+
+
+@pytest.mark.parametrize(
+    "start_line", ["HTTP/1.1 400 Bad Request", "HTTP/1.0 400 Bad Request\r\nContent-Length: 11"]
+)
+def test_an_error_that_ends_its_connection_without_saying_so_is_withheld(start_line, scripted):
+    def quotes_the_body(peer):
+        while not (head := peer.head())["Content-Length"]:
+            peer.answer("200 OK", head["X-Name"])
+        peer.answer("200 OK")
+        line = peer.rfile.readline()
+        peer.head()
+        peer.wfile.write(f"{start_line}\r\n\r\n".encode() + line)
+
+    gateway = scripted(quotes_the_body)
+    assert call(gateway, "ada", "POST", b'{"pin":42}\n').status == 200
+    assert call(gateway, "bob").body == b"bob"
+
+
+def test_a_server_that_reads_on_after_its_error_answers_nobody_out_of_turn(scripted):
+    def is_slow(peer):
+        while not (head := peer.head())["Content-Length"]:
+            peer.answer("200 OK", head["X-Name"])
+        peer.answer("200 OK")
+        peer.rfile.readline()
+        waiting = peer.head()
+        peer.answer("400 Bad Request")
+        while True:
+            earlier, waiting = waiting, peer.head()
+            peer.answer("200 OK", earlier["X-Name"])
+
+    gateway = scripted(is_slow)
+    assert call(gateway, "ada", "POST", b"{}\n").status == 200
+    assert call(gateway, "bob").status == 400
+    assert call(gateway, "eve").body == b"eve"
