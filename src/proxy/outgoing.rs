@@ -136,10 +136,15 @@ impl<'a> Outgoing<'a> {
         // gRPC servers do not, and their calls have no length.
         let may_share = self.request.grpc
             || matches!(payload.length, BodyLength::Empty | BodyLength::Known(..=SMALL_BODY));
+        let is_last = payload.ends_connection
+            || self.request.method == Method::HEAD
+            || self.request.upgrade.is_some();
         let mut needs = Needs {
             protocol: self.protocol,
             affinity: self.request.affinity,
-            reuse: if self.request.is_safe && payload.can_resend {
+            reuse: if is_last {
+                Reuse::NotAfterBody
+            } else if self.request.is_safe && payload.can_resend {
                 Reuse::Any
             } else {
                 Reuse::SurelyOpen

@@ -23,6 +23,9 @@ pub enum Reuse {
     /// The request can go again if the upstream is just closing the connection.
     Any,
     SurelyOpen,
+    /// As `SurelyOpen`, for a request that ends its connection. Any error for it says `close`, and
+    /// so would look like the answer to an unread body.
+    NotAfterBody,
     None,
 }
 
@@ -45,7 +48,10 @@ impl Pooled {
     pub fn suits(&self, node: &Node, reuse: Reuse) -> bool {
         match reuse {
             Reuse::Any => true,
-            Reuse::SurelyOpen => self.idle_since.elapsed() < node.surely_open(),
+            Reuse::NotAfterBody if self.after_body => false,
+            Reuse::SurelyOpen | Reuse::NotAfterBody => {
+                self.idle_since.elapsed() < node.surely_open()
+            }
             Reuse::None => false,
         }
     }

@@ -8,7 +8,7 @@ import struct
 import threading
 
 import pytest
-from harness import run
+from harness import free_port, run, server
 from wire import ask, message
 
 HOST = ("Host", "a.test")
@@ -110,3 +110,17 @@ def test_a_server_that_reads_on_after_its_error_answers_nobody_out_of_turn(scrip
     assert call(gateway, "ada", "POST", b"{}\n").status == 200
     assert call(gateway, "bob").status == 400
     assert call(gateway, "eve").body == b"eve"
+
+
+@pytest.mark.parametrize("method, body", [("POST", b"{broken"), ("HEAD", None)])
+def test_a_close_that_the_gateway_asked_for_is_not_held_against_node(method, body, start):
+    script = """require("http").createServer((request, response) => {
+      response.statusCode = request.headers["x-name"] === "ada" ? 200 : 400;
+      request.resume().on("end", () => response.end());
+    }).listen(process.argv[1], "127.0.0.1");"""
+    port = free_port()
+    with server(port, "node", "-e", script, port):
+        gateway = in_front_of(start, port)
+        assert call(gateway, "ada", "POST", b"{}").status == 200
+        assert call(gateway, "bob", method, body).status == 400
+        assert "unread" not in gateway.messages()
