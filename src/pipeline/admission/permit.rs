@@ -94,7 +94,7 @@ impl<'a> Admission<'a> {
             Err(refusal) if self.route.shadow && !client.body.broken => {
                 check_route(self.config, self.route, self.request, None, &[])?;
                 let _ = limiter.count_failure(&refusal).await;
-                (self.excused, client.body.limit) = (Some(refusal), u64::MAX);
+                self.excused = Some(refusal);
                 Box::default()
             }
             Err(refusal) => {
@@ -102,6 +102,9 @@ impl<'a> Admission<'a> {
                 return Err(add_token_error(refusal, self.route, self.request));
             }
         };
+        if self.route.shadow {
+            client.body.limit = u64::MAX;
+        }
         Ok(Permit(caller))
     }
 
@@ -208,7 +211,7 @@ impl<'a> Admission<'a> {
         Ok(verified)
     }
 
-    /// Limits the body, and answers whether it must be held because a signature covers it.
+    /// Limits the body, and answers whether it must be held to be judged.
     fn prepare_body(
         &self,
         verified: &Authenticated,
@@ -219,7 +222,14 @@ impl<'a> Admission<'a> {
             check_body_is_seen(request, verified, client)?;
         }
         request.peer.slot.iter().filter(|_| is_proved(verified)).for_each(Slot::keep);
-        let is_held = request.length != BodyLength::Empty && verified.pending.needs_body();
+        // A shadow route must know of an oversized body while it can still excuse it.
+        let is_measured = route.shadow
+            && route.max_body.is_some()
+            && request.length == BodyLength::Unknown
+            && self.is_proxied()
+            && !request.is_grpc();
+        let is_held =
+            is_measured || (request.length != BodyLength::Empty && verified.pending.needs_body());
         client.body.restrict(body_limit(route, is_held)).map_err(Refusal::client)?;
         Ok(is_held)
     }
