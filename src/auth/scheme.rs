@@ -106,6 +106,8 @@ pub struct Properties {
     pub credential_header: Option<HeaderName>,
     /// Headers that the scheme sets for the upstream, which no client may supply.
     pub asserted_headers: Vec<HeaderName>,
+    /// The header in which trusted proxies report the client's certificate.
+    pub certificate_header: Option<HeaderName>,
     /// Every caller that the source can name, if they are a fixed set.
     pub subjects: Option<HashSet<Subject>>,
     /// The keys that the file lists.

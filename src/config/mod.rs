@@ -96,6 +96,8 @@ pub struct Config {
     pub traces: Option<Arc<Traces>>,
     /// Headers that some source sets. Clients may not send them on any route.
     pub asserted_headers: NameSet,
+    /// Each source's `certificate_header`. Only trusted proxies may send them, on any route.
+    pub certificate_headers: Vec<http::HeaderName>,
     /// Whether certificates may have been revoked by the built-in CA.
     pub has_pki: bool,
     /// Whether some route has a rule about claims.
@@ -168,6 +170,10 @@ impl Config {
             .loaded()
             .flat_map(|source| source.properties.asserted_headers.iter().cloned())
             .collect();
+        let certificate_headers = sources
+            .loaded()
+            .filter_map(|source| source.properties.certificate_header.clone())
+            .collect();
         let mut routes = routes.iter().chain(console.as_ref().map(|console| &console.guard));
         let reads_claims = routes.any(|route| route.access.reads_claims());
         let drops_parameters =
@@ -190,6 +196,7 @@ impl Config {
             identity_tokens,
             traces,
             asserted_headers,
+            certificate_headers,
             has_pki: services.has_pki,
             replay_windows,
         })

@@ -235,3 +235,20 @@ def test_only_a_trusted_proxy_reports_the_certificate(idp, tls, tmp_path, start,
     assert direct(der) == direct(f":{der}:") == (200, None)
     gateway.reload("trusted_proxies = '127.0.0.1'", "trusted_proxies = '192.0.2.1'")
     assert direct(der) == (401, "bad_certificate")
+
+
+def test_the_upstream_gets_the_certificate_header_only_from_a_trusted_proxy(idp, start, upstream):
+    keys = "certificate_bound = 'required'\ncertificate_header = 'X-Peer-Cert'"
+    asking = f"[[listen]]\naddress = '127.0.0.1:{free_port()}'\nmode = 'forward-auth'\n"
+    trusted = "[server]\ntrusted_proxies = '127.0.0.1'"
+    gateway = start(asking + trusted + source(idp, "jwt", keys) + upstream.route("a", "anonymous"))
+
+    def passes(name):
+        """Whether it is forwarded, and whether forward auth lets the proxy forward it."""
+        assert requests.get(gateway.url, headers={name: "YQ=="}).status_code == 200
+        question = {name: "YQ==", "X-Forwarded-Method": "GET", "X-Forwarded-Uri": "/"}
+        return name in upstream.seen[-1][1], requests.get(gateway.others[0], headers=question).ok
+
+    assert (passes("X-Peer-Cert"), passes("X_Peer_Cert")) == ((True, True), (False, False))
+    gateway.reload("trusted_proxies = '127.0.0.1'", "trusted_proxies = '192.0.2.1'")
+    assert passes("X-Peer-Cert") == (False, False)

@@ -114,6 +114,7 @@ impl Binding {
         let is_reported = self.certificate_header.is_some();
         Properties {
             replay_window: dpop.map_or(Duration::ZERO, |_| self.max_skew),
+            certificate_header: self.certificate_header.clone(),
             needs: Needs {
                 certificate: certificate.is_some() && !is_reported,
                 trusted_proxies: is_reported,

@@ -131,6 +131,7 @@ impl RequestPolicy<'_> {
             other if self.route.kept_headers.iter().any(|kept| fold(kept) == other) => {
                 self.route.kept_headers.contains(name)
             }
+            other if self.reach().forges_certificate(name, other) => false,
             other if is_alias && respells_credential(self.route, self.request, other) => false,
             other => match Kind::of(other) {
                 None => !is_hop_by_hop(other),

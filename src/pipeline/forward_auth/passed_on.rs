@@ -64,6 +64,9 @@ fn is_harmless(reach: Reach, name: &HeaderName, value: &HeaderValue) -> bool {
     if route.kept_headers.iter().any(|kept| fold(kept) == folded) {
         return route.kept_headers.contains(name);
     }
+    if reach.forges_certificate(name, &folded) {
+        return false;
+    }
     if folded != plain
         && (question::is_read(&folded) || respells_credential(route, request, &folded))
     {

@@ -54,6 +54,14 @@ impl Reach<'_> {
         }
     }
 
+    /// Whether an upstream could take the header for a `certificate_header`, though no trusted
+    /// proxy has written it. A proxy overwrites only the spelling that the source names.
+    pub fn forges_certificate(&self, name: &HeaderName, folded: &str) -> bool {
+        let named = &self.config.certificate_headers;
+        named.iter().any(|one| fold(one) == folded)
+            && !(self.request.from_trusted_proxy && named.contains(name))
+    }
+
     /// Whether the host is not that of another route to the same upstream.
     pub fn host_stays(&self, host: &str) -> bool {
         host.eq_ignore_ascii_case(self.request.host)
