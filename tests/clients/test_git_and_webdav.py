@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
+import requests
 from harness import free_port, run, server
 
 MODULES = ["mpm_event", "authz_core", "authn_core", "alias", "env", "cgid", "dav", "dav_fs"]
@@ -102,3 +103,28 @@ def test_litmus_finds_nothing_that_apache_alone_does_not_have(apache, gateway, t
     proxied, output = litmus(tmp_path, f"{gateway.url}/dav/")
     assert sum(outcome == "pass" for _, outcome in direct) > 90
     assert proxied == direct, output
+
+
+@pytest.mark.parametrize("sources", [["all"], ["all", "staff"]])
+def test_a_destination_is_denied_under_any_name_of_the_caller(sources, apache, start, tmp_path):
+    url, home = apache
+    run("htpasswd", "-cbB", "-C", 4, tmp_path / "staff", "ada", PASSWORD)
+    shutil.copy(tmp_path / "staff", tmp_path / "all")
+    run("htpasswd", "-bB", "-C", 4, tmp_path / "all", "bob", PASSWORD)
+    guarded = f"/dav/guarded-{len(sources)}"
+    gateway = start(
+        "".join(f"[auth.{it}]\nscheme = 'basic'\nhtpasswd = '{it}'\n" for it in ["all", "staff"])
+        + f"[[route]]\npath = '/dav'\nauth = {sources}\nupstream = '{url}'\n"
+        + f"[[route]]\npath = '{guarded}'\nauth = ['all', 'staff']\nupstream = '{url}'\n"
+        + "deny = ['staff:ada']"
+    )
+
+    def status(user, method, path, **headers):
+        login = (user, PASSWORD)
+        return requests.request(method, gateway.url + path, auth=login, headers=headers).status_code
+
+    assert status("ada", "PUT", "/dav/draft") in (201, 204)
+    assert status("ada", "PUT", guarded) == 403
+    assert status("ada", "COPY", "/dav/draft", Destination=gateway.url + guarded) == 403
+    assert not (home / f"files{guarded}").exists()
+    assert status("bob", "COPY", "/dav/draft", Destination=gateway.url + guarded) == 201

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 use super::limits::Limiter;
 use super::network::check_network;
-use super::overrides;
+use super::{destination, overrides};
 use crate::auth::{
     Carrier, CertificateLookup, CertificateStatus, Identity, Jwks, KeyRef, Pending, Reason,
     Rejection, Request, ResponseSigner, Subject, Verdict, Verified, cookies,
@@ -99,6 +99,13 @@ pub async fn authenticate<'a>(
             Err(rejection) => rejected.push((source, carrier, rejection)),
         }
     }
+    let mut other_names = Vec::new();
+    if !accepted.is_empty() && destination::is_named(request) {
+        let unasked = unasked_deniers(config, &view, &accepted);
+        other_names =
+            Box::pin(names_in(context, key_fetcher, config, unasked, request, now, limiter))
+                .await?;
+    }
     let group = choose(access, &accepted).map_or(&[][..], |(group, _)| group);
 
     let carriers =
@@ -140,18 +147,74 @@ pub async fn authenticate<'a>(
         accepted.iter().filter_map(|it| it.verified.key.as_ref()?.expires_at()).min();
     let mut caller = combine(group, &mut accepted);
     caller.lifetime = Lifetime { expires_at, key_expires_at, is_revocable };
-    let proved: SmallVec<[_; 2]> = accepted.iter().map(|one| &one.identity).collect();
+    let mut proved: SmallVec<[_; 2]> = accepted.iter().map(|one| &one.identity).collect();
     // A denied credential names the caller, so that no second one gets them in.
     caller.pending.identity = match proved.iter().find(|one| access.denial(one).is_some()) {
         Some(&denied) => Some(denied.clone()),
         None => identity_of(group, &accepted).map(Cow::into_owned),
     };
+    proved.extend(&other_names);
     overrides::check_route(config, route, request, caller.pending.identity.as_ref(), &proved)?;
     let named_by = caller.pending.identity.as_ref().map(|identity| &identity.source);
     drop(proved);
     let naming = accepted.iter_mut().find(|one| Some(&one.source.name) == named_by);
     caller.key = naming.and_then(|one| Some((one.source, one.verified.key.take()?)));
     Ok(caller)
+}
+
+/// The further sources that some route would ask about an accepted credential, for its `deny`.
+fn unasked_deniers<'c>(
+    config: &'c Config,
+    view: &Request,
+    accepted: &[Accepted],
+) -> Vec<&'c Source> {
+    let has_accepted =
+        |source: &Source| accepted.iter().any(|one| std::ptr::eq(one.source, source));
+    let mut found = Vec::<&Source>::new();
+    for Route { access, .. } in config.router.routes() {
+        if !access.sources.iter().any(|source| has_accepted(source)) {
+            continue;
+        }
+        for source in access.sources.iter().map(|source| &**source) {
+            if access.denies_some_of(source)
+                && !source.properties.asks_issuer
+                && !has_accepted(source)
+                && !found.iter().any(|&known| std::ptr::eq(known, source))
+                && let Some(carrier) = source.scheme.locate(view)
+                && accepted.iter().any(|one| one.carrier == carrier)
+            {
+                found.push(source);
+            }
+        }
+    }
+    found
+}
+
+/// Whom each of `sources` takes the caller for. Those that reject the credential are left out.
+async fn names_in(
+    context: &Context,
+    key_fetcher: &KeyFetcher,
+    config: &Config,
+    sources: Vec<&Source>,
+    request: &Inspected<'_>,
+    now: Timestamp,
+    limiter: Option<&Limiter<'_>>,
+) -> Result<Vec<Identity>, Refusal> {
+    let (mut view, mut names) = (request.for_schemes(), Vec::new());
+    for source in sources {
+        view.certificate_status =
+            certificate_status_for(context, config, source, &view, now).await?;
+        let answer = ask(context, key_fetcher, source, request, &view, now, limiter).await?;
+        let Ok(verified) = answer else { continue };
+        let subject = verified.subject.unwrap_or_else(|| source.name.clone());
+        names.push(Identity {
+            source: source.name.clone(),
+            scheme: source.kind,
+            subject,
+            claims: None,
+        });
+    }
+    Ok(names)
 }
 
 /// Whom one source takes the caller for, whatever the route, and when their key expires.

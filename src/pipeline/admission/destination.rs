@@ -38,6 +38,11 @@ pub fn check(reach: Reach, caller: Option<&Identity>, proved: &[&Identity]) -> R
     Ok(())
 }
 
+/// Whether the request has a `Destination` that [`check`] looks at.
+pub fn is_named(request: &Inspected) -> bool {
+    request.head.headers.contains_key(DESTINATION) && writing_methods(request).next().is_some()
+}
+
 /// Servers differ on whether these end the path. Once they are escaped, routing tries both.
 fn escape(target: &str) -> String {
     target.replace('?', "%3F").replace('#', "%23").replace(' ', "%20")
