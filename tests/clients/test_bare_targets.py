@@ -81,3 +81,28 @@ def test_paths_survive_the_dynamic_table_and_any_framing(start, upstream):
                 seen, headers, _ = upstream.seen.pop()
                 assert (seen.encode("latin-1"), headers["x-number"]) == (path, str(stream % 7))
     assert upstream.seen == []
+
+
+def test_a_path_whose_name_comes_from_the_dynamic_table_is_not_cut(start, upstream):
+    gateway, decoder = start(upstream.route("anonymous")), hpack.Decoder()
+
+    def remembered(index, value):
+        """A literal that joins the dynamic table, whose newest entry has the index 62."""
+        name = bytes([0x40 | index] if index < 63 else [0x7F, index - 63])
+        return name + bytes([len(value)]) + value
+
+    get, host, note = b"\x82\x86", b"\x01\x01a", b'/a"#b'
+    blocks = [
+        (get + host + remembered(4, b"/first") + remembered(58, b"agent"), "200"),
+        (get + host + remembered(63, b"/keep/#1.txt"), "400"),
+        (get + remembered(1, b"a") + remembered(63, b'/?q="a"'), "200"),
+        # The last path again, and a `User-Agent` that only looks like one.
+        (get + host + b"\xbe" + remembered(65, note), "200"),
+    ]
+    with Connection(gateway.port) as connection:
+        connection.send(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + frame(SETTINGS, 0, 0))
+        for number, (block, status) in enumerate(blocks):
+            connection.send(frame(HEADERS, 0x05, 2 * number + 1, block))
+            assert next_status(connection, decoder) == status, block
+    assert [path for path, _, _ in upstream.seen] == ["/first", '/?q="a"', '/?q="a"']
+    assert upstream.seen[-1][1]["User-Agent"] == note.decode()

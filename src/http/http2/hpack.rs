@@ -1,9 +1,10 @@
-//! Just enough of HPACK (RFC 7541) to find a request's `:path`. It keeps no dynamic table.
+//! Just enough of HPACK (RFC 7541) to find a request's `:path`.
 
 use std::ops::Range;
 
 /// The entries of the static table that are named `:path` (appendix A).
 const PATH_INDEXES: [usize; 2] = [4, 5];
+const FIRST_DYNAMIC: usize = 62;
 
 /// The length of each byte's Huffman code (appendix B). The code is canonical, so the codes
 /// themselves follow from their lengths.
@@ -46,6 +47,11 @@ static CODE: Code = {
     }
     code
 };
+
+/// Which entries of the dynamic table are named `:path`, with the newest in the lowest bit. The
+/// table's 4,096 bytes hold at most 128 entries, and `h2` refuses an index that has been evicted.
+#[derive(Clone, Copy, Default)]
+pub struct Table(u128);
 
 /// A string literal (section 5.2).
 pub struct Literal<'a> {
@@ -90,29 +96,49 @@ impl Literal<'_> {
     }
 }
 
-/// The `:path` of a header block, if it is written out there.
-pub fn find_path(block: &[u8]) -> Option<Path<'_>> {
+impl Table {
+    fn names_path(self, index: usize) -> bool {
+        match index.checked_sub(FIRST_DYNAMIC) {
+            Some(age) => age < 128 && (self.0 >> age) & 1 == 1,
+            None => PATH_INDEXES.contains(&index),
+        }
+    }
+}
+
+/// The `:path` of a header block, if it is written out there. The block's entries join `table`.
+pub fn find_path<'a>(block: &'a [u8], table: &mut Table) -> Option<Path<'a>> {
     let mut rest = block;
+    let path = next_path(block, &mut rest, table);
+    // Most clients never put a path in the table, and then the other entries do not matter.
+    while path.is_some() && table.0 != 0 && next_path(block, &mut rest, table).is_some() {}
+    path
+}
+
+/// Reads on in `rest`, the end of `block`, until it has passed a `:path`.
+fn next_path<'a>(block: &[u8], rest: &mut &'a [u8], table: &mut Table) -> Option<Path<'a>> {
     loop {
         // The first bits give the kind of representation (section 6).
         let (is_indexed, index) = match rest.first()? {
             0x80.. => {
-                integer(&mut rest, 7)?;
+                integer(rest, 7)?;
                 continue;
             }
-            0x40.. => (true, integer(&mut rest, 6)?),
+            0x40.. => (true, integer(rest, 6)?),
             0x20.. => {
-                integer(&mut rest, 5)?;
+                integer(rest, 5)?;
                 continue;
             }
-            _ => (false, integer(&mut rest, 4)?),
+            _ => (false, integer(rest, 4)?),
         };
         let is_path = match index {
-            0 => literal(&mut rest)?.bytes().eq(*b":path"),
-            index => PATH_INDEXES.contains(&index),
+            0 => literal(rest)?.bytes().eq(*b":path"),
+            index => table.names_path(index),
         };
         let start = block.len() - rest.len();
-        let value = literal(&mut rest)?;
+        let value = literal(rest)?;
+        if is_indexed {
+            table.0 = (table.0 << 1) | u128::from(is_path);
+        }
         if is_path {
             return Some(Path { value, place: start..block.len() - rest.len(), is_indexed });
         }

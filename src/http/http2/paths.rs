@@ -16,7 +16,7 @@ use http::request::Parts;
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, ReadBuf};
 
-use super::hpack::{self, Path};
+use super::hpack::{self, Path, Table};
 use crate::http::target::{self, Sent};
 
 // From RFC 9113, sections 3.4, 4 and 6.
@@ -46,6 +46,8 @@ pub struct PathFilter<R> {
     max_block: usize,
     /// How many of the coming bytes are known to pass.
     passing: usize,
+    /// As it is after the blocks that have passed.
+    table: Table,
     /// Starts with a frame that is incomplete, or that has to be changed.
     held: BytesMut,
     ready: Bytes,
@@ -85,6 +87,7 @@ impl<R> PathFilter<R> {
             originals: originals.clone(),
             max_block,
             passing: PREFACE,
+            table: Table::default(),
             held: BytesMut::new(),
             ready: Bytes::new(),
         };
@@ -93,11 +96,11 @@ impl<R> PathFilter<R> {
 
     /// Moves what it can from `held` to `ready`, and answers whether there was anything.
     fn release(&mut self) -> io::Result<bool> {
-        let clear = scan(&self.held, &mut self.passing)?;
+        let clear = scan(&self.held, &mut self.passing, &mut self.table)?;
         if clear > 0 {
             self.ready = self.held.split_to(clear).freeze();
         } else if let Next::Block(block) = next(&self.held)?
-            && let Some(path) = odd_path(&block)
+            && let Some(path) = odd_path(&block, &mut self.table)
         {
             let mut fields = block.fields[..path.place.start].to_vec();
             hpack::push_literal(&mut fields, self.originals.swap(&path).as_bytes());
@@ -133,7 +136,11 @@ impl<R: AsyncRead + Unpin> AsyncRead for PathFilter<R> {
             if fresh.is_empty() {
                 return Poll::Ready(Ok(()));
             }
-            let clear = if filter.held.is_empty() { scan(fresh, &mut filter.passing)? } else { 0 };
+            let clear = if filter.held.is_empty() {
+                scan(fresh, &mut filter.passing, &mut filter.table)?
+            } else {
+                0
+            };
             filter.held.extend_from_slice(&fresh[clear..]);
             buffer.set_filled(before + clear);
             if clear > 0 {
@@ -177,21 +184,24 @@ impl Originals {
 }
 
 /// How many of `bytes` can pass as they are.
-fn scan(bytes: &[u8], passing: &mut usize) -> io::Result<usize> {
+fn scan(bytes: &[u8], passing: &mut usize, table: &mut Table) -> io::Result<usize> {
     let mut clear = 0;
     loop {
         let step = (*passing).min(bytes.len() - clear);
         (clear, *passing) = (clear + step, *passing - step);
+        let mut after = *table;
         *passing = match next(&bytes[clear..])? {
             Next::Passes(size) => size,
-            Next::Block(block) if odd_path(&block).is_none() => block.size,
+            Next::Block(block) if odd_path(&block, &mut after).is_none() => block.size,
             Next::Block(_) | Next::Incomplete => return Ok(clear),
         };
+        *table = after;
     }
 }
 
-fn odd_path<'a>(block: &'a Block) -> Option<Path<'a>> {
-    hpack::find_path(&block.fields).filter(|path| !path.value.bytes().all(target::is_ordinary_byte))
+fn odd_path<'a>(block: &'a Block, table: &mut Table) -> Option<Path<'a>> {
+    hpack::find_path(&block.fields, table)
+        .filter(|path| !path.value.bytes().all(target::is_ordinary_byte))
 }
 
 /// Looks at the frame that `bytes` start with. One that breaks the protocol passes, for `h2` to
