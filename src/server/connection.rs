@@ -29,9 +29,10 @@ const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0";
 /// Enough for a usual PROXY header. Larger reads pass the buffer by.
 const PROXY_BUFFER: usize = 256;
 
+/// Each version comes with the first bytes that were read.
 enum Opened {
-    /// With the first bytes of HTTP.
-    Ready(Transport, BytesMut),
+    Http1(Transport, BytesMut),
+    Http2(Transport, BytesMut),
     Refused(Transport, Refusal),
 }
 
@@ -47,19 +48,18 @@ pub fn serve(
     let mut peer = Peer::new(address, false, gateway.config.load().listeners[listener].mode);
     (peer.listener, peer.slot, peer.socket) = (Some(listener), Some(slot), tcp);
     async move {
-        let opened = boxed(|| open_in_time(&gateway, listener, socket, &mut peer, &draining)).await;
-        match opened {
-            Ok(Opened::Ready(transport, first)) if first.starts_with(HTTP2_PREFACE) => {
-                boxed(|| http2::serve(gateway, peer, transport, first, draining)).await;
-            }
-            Ok(Opened::Ready(transport, first)) => {
-                http1::serve(&gateway, &peer, transport, first, &draining).await
+        let opening = boxed(|| open_in_time(&gateway, listener, socket, &mut peer, &draining));
+        let (transport, first) = match opening.await {
+            Ok(Opened::Http1(transport, first)) => (transport, first),
+            Ok(Opened::Http2(transport, first)) => {
+                return boxed(|| http2::serve(gateway, peer, transport, first, draining)).await;
             }
             Ok(Opened::Refused(transport, refusal)) => {
-                rarely(|| refuse(&gateway, &peer, transport, refusal, &draining)).await;
+                return rarely(|| refuse(&gateway, &peer, transport, refusal, &draining)).await;
             }
-            Err(error) => debug!("connection from {} did not start: {error}", peer.address),
-        }
+            Err(error) => return debug!("connection from {} did not start: {error}", peer.address),
+        };
+        http1::serve(&gateway, &peer, transport, first, &draining).await
     }
 }
 
@@ -155,7 +155,10 @@ async fn shake_hands(
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
     }
-    Ok(Opened::Ready(transport, first))
+    Ok(match first.starts_with(HTTP2_PREFACE) {
+        true => Opened::Http2(transport, first),
+        false => Opened::Http1(transport, first),
+    })
 }
 
 fn refused(socket: impl Duplex, detail: &'static str) -> io::Result<Opened> {
