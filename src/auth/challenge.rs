@@ -5,6 +5,8 @@ use http::HeaderValue;
 use super::request::Request;
 
 const BEARER: HeaderValue = HeaderValue::from_static("Bearer");
+/// A flood of forged tokens gets this line, so it is not built each time.
+const INVALID_TOKEN: HeaderValue = HeaderValue::from_static("Bearer error=\"invalid_token\"");
 
 /// The kind of mistake, by which a client knows whether to get a new token. It gives no reason.
 #[derive(Clone, Copy, PartialEq)]
@@ -43,6 +45,9 @@ impl TokenChallenge {
         error: TokenError,
         route_scopes: &[String],
     ) -> HeaderValue {
+        if error == TokenError::InvalidToken && self.dpop_algorithms.is_none() {
+            return INVALID_TOKEN;
+        }
         let error = self.parameters(error, route_scopes);
         let line = match &self.dpop_algorithms {
             Some(names) if self.requires_dpop || request.authorization("DPoP").is_some() => {

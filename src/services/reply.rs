@@ -21,8 +21,13 @@ pub struct ReplyBody {
 }
 
 impl Reply {
-    pub fn new(status: StatusCode, content_type: &str, body: impl Into<ReplyBody>) -> Self {
-        Self { body: body.into(), ..Self::empty(status) }.with(CONTENT_TYPE, content_type)
+    pub fn new(
+        status: StatusCode,
+        content_type: impl TryInto<HeaderValue>,
+        body: impl Into<ReplyBody>,
+    ) -> Self {
+        let reply = Self { status, headers: HeaderMap::new(), body: body.into() };
+        reply.with(CONTENT_TYPE, content_type)
     }
 
     pub fn empty(status: StatusCode) -> Self {

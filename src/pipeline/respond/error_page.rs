@@ -40,7 +40,11 @@ pub fn render(refusal: &Refusal, route: Option<&Responses>, request_id: &str) ->
         // This is what a flood of strangers gets, so it is written without a tree of JSON.
         (ErrorStyle::Problem, None, false) => {
             let text = serde_json::to_string(&Problem::new(status, request_id));
-            Reply::new(status, PROBLEM, text.unwrap_or_default())
+            Reply::new(
+                status,
+                const { HeaderValue::from_static(PROBLEM) },
+                text.unwrap_or_default(),
+            )
         }
         _ => styled(refusal, style, is_debug, request_id),
     };
