@@ -9,7 +9,10 @@ TEST_PACKAGES := apache2-utils apksigner caddy default-jdk-headless devscripts d
 TEST_PACKAGES += apache2-bin buildah git haproxy hdf5-tools litmus opensc rpm softhsm2
 BENCH_PACKAGES := curl haproxy nghttp2-client nginx-light openssl postgresql redis-server wrk
 
-.PHONY: run build test lint reference bench soak faults fuzz deb image cmake tools
+# The tests wait much of the time, so two run on each core.
+TEST_PROCESSES ?= $(shell echo $$(($$(nproc) < 4 ? 2 * $$(nproc) : 8)))
+
+.PHONY: run build test quick lint reference bench soak faults fuzz deb image cmake tools
 
 run: cmake ## Start a gateway on loopback, and print requests to try
 	cargo build --bin countersign --example demo
@@ -19,8 +22,12 @@ build: cmake ## Build target/release/countersign
 	COUNTERSIGN_COMMIT=$$(git rev-parse HEAD 2>/dev/null || echo unknown) cargo build --release
 
 test: lint ## Lint, then run every test
-	cargo test --locked
-	pytest
+	cargo test --locked -- --test-threads=$(TEST_PROCESSES)
+	pytest --numprocesses=$(TEST_PROCESSES) --dist=loadfile
+
+quick: cmake ## Check the format and run the Rust tests, which need no outside program
+	cargo fmt --all --check
+	cargo test --locked -- --test-threads=$(TEST_PROCESSES)
 
 lint: tools
 	cargo fmt --all --check

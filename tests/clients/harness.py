@@ -4,6 +4,7 @@ import contextlib
 import http.server
 import json
 import os
+import random
 import re
 import signal
 import socket
@@ -15,6 +16,11 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[2]
 os.environ["PATH"] += ":/usr/sbin"
 BINARY = Path(os.environ.get("COUNTERSIGN", ROOT / "target/debug/countersign"))
+# Linux chooses ports from 32768 up.
+UNASSIGNED_PORTS = range(11000, 32000)
+# A port's claim ends when this many newer ones have been made.
+MAX_CLAIMS = 200
+claims = []
 
 
 def eventually(check, what):
@@ -26,8 +32,20 @@ def eventually(check, what):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
+    """A port that neither the system nor another test process will hand out."""
+    for port in random.SystemRandom().sample(UNASSIGNED_PORTS, 1000):
+        claim = socket.socket(socket.AF_UNIX)
+        try:
+            claim.bind(f"\0countersign-test-port-{port}")
+            socket.create_server(("127.0.0.1", port)).close()
+        except OSError:
+            claim.close()
+        else:
+            claims.append(claim)
+            if len(claims) > MAX_CLAIMS:
+                claims.pop(0).close()
+            return port
+    raise AssertionError("no port is free")
 
 
 def nginx(folder, port, directives, http=""):
