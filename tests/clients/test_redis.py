@@ -294,3 +294,25 @@ def test_a_former_primary_that_comes_back_has_lost_the_nonces_since(stack, gatew
     passed = admit_some(fleet[0])
     move(second, first)
     assert {status(one, headers) for one in fleet for headers in passed} == {401}
+
+
+def test_a_primary_that_has_copied_a_replica_which_lagged_has_lost_nonces(stack, gateway):
+    """The gateways use no other server meanwhile, and this one keeps its run id."""
+    primary, replica = (stack(Redis("--repl-diskless-sync-delay", 0)) for _ in range(2))
+    fleet = [gateway(f"redis = '{primary.url}'", name) for name in "ab"]
+    await_service(*fleet)
+
+    def copy(source, target):
+        target.ask("replicaof", "127.0.0.1", source.port)
+        eventually(lambda: "master_link_status:up" in target.ask("info"), "the copy")
+        target.ask("replicaof", "no", "one")
+
+    def last_beat():
+        return int(primary.ask("hget", "countersign:{0}:state", "probe"))
+
+    copy(primary, replica)
+    passed, admitted_at = admit_some(fleet[0]), last_beat()
+    eventually(lambda: last_beat() > admitted_at + 1, "both gateways' heartbeats")
+    copy(replica, primary)
+    await_service(*fleet)
+    assert {status(one, headers) for one in fleet for headers in passed} == {401}

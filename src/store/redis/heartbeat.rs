@@ -37,7 +37,7 @@ pub struct Heartbeat<'a> {
     pub sightings: &'a Sightings,
 }
 
-/// For each lane, the epoch that any primary reported last, and the time by that primary's clock.
+/// For each lane, the epoch that any primary reported last, and the millisecond by its clock.
 pub type Sightings = Mutex<HashMap<u8, (String, i64)>>;
 
 /// The lanes that a node serves.

@@ -31,18 +31,32 @@ if run == "" then
     local _, label_end = string.find(info, "run_id:", 1, true)
     run = string.sub(info, label_end + 1, label_end + 40)
 end
-local known_run, since, opens_ms, epoch = unpack(redis.call("HMGET", state, "run", "since", "opens_ms", "epoch"))
--- A beat names the epoch that its gateway saw last, and when. If that was another one, and later than
--- this one began, this server is a former primary that has missed what was claimed meanwhile.
-local is_former = action == "beat" and known_run == run and ARGV[2] ~= epoch and tonumber(since) <= tonumber(ARGV[3])
-if known_run ~= run or is_former then
-    since, opens_ms, epoch = now + 1, now_ms + SETTLE_MS, run .. clock[1] .. clock[2]
-    redis.call("HSET", state, "run", run, "since", since, "opens_ms", opens_ms, "epoch", epoch)
+local known_run, since, opens_ms, epoch, beat_ms =
+    unpack(redis.call("HMGET", state, "run", "since", "opens_ms", "epoch", "beat_ms"))
+beat_ms = tonumber(beat_ms or 0)
+local has_lost = known_run ~= run
+if action == "beat" and not has_lost then
+    -- A beat names the epoch that its gateway saw last, and when.
+    local seen_ms = tonumber(ARGV[3])
+    if ARGV[2] == epoch then
+        -- If that beat is missing, the server has gone back to older data, such as a replica's.
+        has_lost = beat_ms < seen_ms
+    else
+        -- If this epoch had begun by then, the server is a former primary that has missed claims.
+        has_lost = since * 1000 <= seen_ms
+    end
+end
+if has_lost then
+    since, opens_ms, epoch, beat_ms = now + 1, now_ms + SETTLE_MS, run .. clock[1] .. clock[2], now_ms
+    redis.call("HSET", state, "run", run, "since", since, "opens_ms", opens_ms, "epoch", epoch, "beat_ms", beat_ms)
 end
 local is_open = now_ms >= tonumber(opens_ms)
 
 if action == "beat" then
-    return { epoch, is_open and 1 or 0, now }
+    -- It never falls within an epoch, so a clock that steps back is not taken for a loss.
+    beat_ms = math.max(beat_ms, now_ms)
+    redis.call("HSET", state, "beat_ms", beat_ms)
+    return { epoch, is_open and 1 or 0, beat_ms }
 end
 
 if action == "restore" then
