@@ -280,3 +280,27 @@ def test_an_upgrade_that_cannot_migrate_leaves_the_old_process(postgres, start, 
         gateway.process.send_signal(signal.SIGUSR2)
         eventually(lambda: "not upgraded" in gateway.messages(), "the refusal")
     assert gateway.process.poll() is None and version(tmp_path, postgres) == 1
+
+
+def test_retention_spares_a_file_that_is_being_sent_again(postgres, start, tmp_path):
+    exchange = "[exchange]\ninbox = 'in'\n"
+    exchange += "subscriptions.again = { senders = 'ci:deploy', allow_duplicates = true }\n"
+    gateway = start(config(postgres.url, 30) + exchange)
+    assert status(gateway, TOKEN, "/exchange/file", b"twice") == 200
+    [delivered] = (tmp_path / "in").iterdir()
+    delivered.unlink()
+
+    def waiting():
+        return int(postgres.ask("SELECT COUNT(*) FROM pg_locks WHERE NOT granted"))
+
+    psql = [postgres.bin / "psql", "-qAt", postgres.url]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with ThreadPoolExecutor() as pool, subprocess.Popen(psql, **pipes) as holder:
+        print("BEGIN; LOCK outbox IN SHARE MODE; SELECT 1;", file=holder.stdin, flush=True)
+        assert holder.stdout.readline() == "1\n"
+        again = pool.submit(status, gateway, TOKEN, "/exchange/file", b"twice")
+        eventually(waiting, "the upload")
+        gateway.reload("[exchange]", "[exchange]\nmax_total = 1")
+        eventually(lambda: waiting() > 1 or not postgres.ask("SELECT id FROM files"), "the sweep")
+    assert again.result() == 200
+    assert delivered.read_bytes() == b"twice"

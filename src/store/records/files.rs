@@ -138,6 +138,10 @@ impl Records {
     ) -> Stored<String> {
         let mut session = self.write().await?;
         session.put_file(file, content, quota).await?;
+        // This locks the row, so that a sweep cannot delete the file before it sees what is owed.
+        let lock =
+            "UPDATE files SET size = size WHERE source = $1 AND subject = $2 AND sha256 = $3";
+        session.execute(sql!(lock, &file.source, &file.subject, &file.sha256)).await?;
         let text = "SELECT id FROM files WHERE source = $1 AND subject = $2 AND sha256 = $3";
         let found =
             session.one::<(String,)>(sql!(text, &file.source, &file.subject, &file.sha256)).await?;
@@ -209,8 +213,13 @@ async fn next_sequence(session: &mut Session) -> Stored<i64> {
 }
 
 async fn delete(mut session: Session, id: &str) -> Stored {
-    let delete = "DELETE FROM files WHERE id = $1 AND NOT EXISTS (SELECT 1 FROM outbox WHERE file = $1) RETURNING size";
+    let delete = "DELETE FROM files WHERE id = $1 RETURNING size";
     if let Some((size,)) = session.one(sql!(delete, id)).await? {
+        // In PostgreSQL, only a later statement sees what was committed while the deletion waited
+        // for the row. Returning rolls the deletion back.
+        if session.number(sql!("SELECT COUNT(*) FROM outbox WHERE file = $1", id)).await? > 0 {
+            return Ok(());
+        }
         session.execute(sql!("DELETE FROM refusals WHERE file = $1", id)).await?;
         session.delete_content(id, size, USAGE).await?;
     }
