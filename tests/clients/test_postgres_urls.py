@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 import requests
+from authorities import CA
 from harness import Gateway, cli, run
 from stores import Postgres
 from test_fleet import SERVICES, SOURCES, TOKEN, readiness
@@ -193,3 +194,32 @@ def test_a_gateway_serves_only_over_a_connection_that_it_has_verified(start, ser
     assert readiness(bad).status_code == 503 and "UnknownIssuer" in bad.messages()
     standby = gateway("standby", f"target_session_attrs=read-write&{READ_ONLY}")
     assert readiness(standby).status_code == 503
+
+
+@pytest.mark.parametrize("kind", ["version 1", "critical policy"])
+def test_certificates_that_psql_takes_and_webpki_alone_would_not(kind, pki, files):
+    pki.make("middle", "root", extensions=f"{CA}certificatePolicies=critical,2.5.29.32.0")
+    if kind == "version 1":
+        pki.make("database", "root", extensions="")
+    else:
+        pki.make("database", "middle", extensions="subjectAltName=DNS:localhost")
+    pki.make("member", "root", extensions="")
+    shutil.copy(pki.folder / "database.chain", pki.folder / "database.pem")
+    shutil.copy(pki.folder / "root.pem", pki.folder / "right.pem")
+    trusted = f"sslrootcert={pki.folder}/root.pem"
+    member = f"user=member&sslcert={pki.folder}/member.pem&sslkey={pki.folder}/member.key"
+    with with_tls(pki.folder, "database") as server:
+        server.ask("CREATE ROLE member LOGIN SUPERUSER")
+        for query, connects in [
+            (f"sslmode=verify-ca&{trusted}", True),
+            (f"sslmode=verify-ca&{trusted}&{member}", True),
+            (f"{FULL}&{trusted}", kind != "version 1"),
+            (f"sslmode=verify-full&{trusted}", False),
+            ("sslmode=verify-ca&sslrootcert=wrong.pem", False),
+        ]:
+            url = f"{server.url}?{query}"
+            psql = run(server.bin / "psql", "-c", "", url, cwd=files, check=False)
+            assert (psql.returncode == 0) == connects, (query, psql.stderr)
+            server.ask("DROP SCHEMA public CASCADE; CREATE SCHEMA public")
+            result = copy(files, url)
+            assert (result.returncode == 0) == connects, (query, result.stderr)

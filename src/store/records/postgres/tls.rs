@@ -6,12 +6,16 @@ use std::sync::Arc;
 use std::{env, fs, io};
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::client::{VerifierBuilderError, WebPkiServerVerifier, verify_server_name};
+use rustls::client::{
+    VerifierBuilderError, WebPkiServerVerifier, verify_server_cert_signed_by_trust_anchor,
+    verify_server_name,
+};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{
     CertificateDer, CertificateRevocationListDer, PrivateKeyDer, ServerName, UnixTime,
 };
 use rustls::server::ParsedCertificate;
+use rustls::sign::SingleCertAndKey;
 use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
 };
@@ -22,6 +26,7 @@ use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
 use super::parameters::{MALFORMED, Parameters, SslMode};
+use crate::http::tls::{StandIns, Trust, identity};
 
 /// The protocol's SSLRequest message: its length, and the code 1234 5679.
 const SSL_REQUEST: [u8; 8] = [0, 0, 0, 8, 4, 210, 22, 47];
@@ -47,7 +52,11 @@ pub struct Pem {
 
 #[derive(Debug)]
 struct Verifier {
-    chains: Arc<WebPkiServerVerifier>,
+    roots: Arc<RootCertStore>,
+    /// Present if there are revocation lists, which webpki cannot check for a stand-in.
+    with_lists: Option<Arc<WebPkiServerVerifier>>,
+    /// Checks only the handshake's signature, with the key of a certificate of any version.
+    signatures: Arc<Trust>,
     /// A server may present one of these itself, which webpki refuses if it is marked as a CA.
     self_signed: Vec<CertificateDer<'static>>,
     checks_name: bool,
@@ -102,8 +111,8 @@ impl Tls {
         roots.add_parsable_certificates(certificates.clone());
         let revocations: Vec<CertificateRevocationListDer> =
             self.revocations.as_ref().map_or(Ok(Vec::new()), Pem::read)?;
-        let self_signed = if revocations.is_empty() { certificates } else { Vec::new() };
-        let chains = WebPkiServerVerifier::builder_with_provider(roots.into(), provider.clone())
+        let (roots, has_lists) = (Arc::new(roots), !revocations.is_empty());
+        let chains = WebPkiServerVerifier::builder_with_provider(roots.clone(), provider.clone())
             .with_crls(revocations)
             .enforce_revocation_expiration()
             .build()
@@ -113,7 +122,13 @@ impl Tls {
                 }
                 _ => format!("cannot use `sslrootcert`: {error}"),
             })?;
-        let verifier = Verifier { chains, self_signed, checks_name: self.checks_name };
+        let verifier = Verifier {
+            roots,
+            with_lists: has_lists.then_some(chains),
+            signatures: Trust::anyone(),
+            self_signed: certificates,
+            checks_name: self.checks_name,
+        };
         let builder = ClientConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
             .map_err(|error| error.to_string())?
@@ -122,9 +137,9 @@ impl Tls {
         let Some((certificate, key)) = &self.identity else {
             return Ok(builder.with_no_client_auth());
         };
-        builder
-            .with_client_auth_cert(certificate.read()?, key.read::<PrivateKeyDer>()?.remove(0))
-            .map_err(|error| format!("cannot use `sslcert` and `sslkey`: {error}"))
+        let own = identity(certificate.read()?, key.read::<PrivateKeyDer>()?.remove(0))
+            .map_err(|error| format!("cannot use `sslcert` and `sslkey`: {error}"))?;
+        Ok(builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(own))))
     }
 }
 
@@ -174,10 +189,23 @@ impl ServerCertVerifier for Verifier {
             && x509_parser::parse_x509_certificate(certificate).is_ok_and(|(_, parsed)| {
                 parsed.subject() == parsed.issuer() && parsed.validity().is_valid()
             });
-        let outcome = if is_root {
-            verify_server_name(&ParsedCertificate::try_from(certificate)?, name)
+        let outcome = if let Some(chains) = &self.with_lists {
+            chains.verify_server_cert(certificate, intermediates, name, ocsp, now).map(drop)
         } else {
-            self.chains.verify_server_cert(certificate, intermediates, name, ocsp, now).map(drop)
+            let shown = StandIns::new(certificate, intermediates);
+            let leaf = ParsedCertificate::try_from(&shown.leaf)?;
+            if !is_root {
+                shown.verify(|algorithms| {
+                    verify_server_cert_signed_by_trust_anchor(
+                        &leaf,
+                        &self.roots,
+                        &shown.intermediates,
+                        now,
+                        algorithms,
+                    )
+                })?;
+            }
+            verify_server_name(&leaf, name)
         };
         match outcome {
             // The name is checked last, so the chain is good.
@@ -194,7 +222,7 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.chains.verify_tls12_signature(message, certificate, signature)
+        self.signatures.verify_tls12_signature(message, certificate, signature)
     }
 
     fn verify_tls13_signature(
@@ -203,10 +231,10 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.chains.verify_tls13_signature(message, certificate, signature)
+        self.signatures.verify_tls13_signature(message, certificate, signature)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.chains.supported_verify_schemes()
+        self.signatures.supported_verify_schemes()
     }
 }
