@@ -201,3 +201,25 @@ def test_an_output_that_names_a_file_is_that_file(pki, start, upstream):
         cwd=service.folder,
     )
     assert json.loads(service.command("sign", "d.csr", "-o", "e.pem").stdout)["saved"] == ["e.pem"]
+
+
+def test_a_ca_that_is_replaced_signs_nothing_more(pki, start, upstream):
+    service = Service(start, upstream, SEALED)
+    for name in ("old", "new"):
+        pki.request(name)
+    service.command("sign", "old.csr")
+    assert service.call("GET", "crl.pem").ok
+    with contextlib.closing(sqlite3.connect(pki.folder / "data/records.sqlite")) as store, store:
+        store.execute("DELETE FROM shared_values WHERE name = 'pki/ca'")
+    service.command("init", "Second CA")
+    (pki.folder / "ca.pem").write_text(service.call("GET", "ca.crt").text)
+    service.command("sign", "new.csr")
+    pki("verify", "-CAfile", "ca.pem", "new.pem")
+
+    def list_is_the_new_cas():
+        (pki.folder / "ca.crl").write_text(service.call("GET", "crl.pem").text)
+        options = ["-crl_check", "-CAfile", "ca.pem", "-CRLfile", "ca.crl"]
+        return pki("verify", *options, "new.pem", check=False).returncode == 0
+
+    eventually(list_is_the_new_cas, "the new CA's list")
+    assert [outcome(service.gateway, name, "pem") for name in ("old", "new")] == ["old", "new"]

@@ -158,6 +158,10 @@ impl Authority {
 }
 
 impl Unlocked {
+    pub fn belongs_to(&self, authority: &Authority) -> bool {
+        self.certificate_pem == authority.certificate_pem
+    }
+
     /// Makes a key, and a certificate for it.
     pub fn issue(&self, serial: i64, common_name: &str, days: i64) -> Result<Issued, SignError> {
         let key = P384Key::generate();

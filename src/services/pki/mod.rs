@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use http::StatusCode;
 use serde_json::{Value as Json, json};
-use tokio::sync::OnceCell;
+use tokio::sync::Mutex;
 use tracing::info;
 
 use self::authority::{Authority, DAY, Unlocked};
@@ -62,7 +62,8 @@ pub struct Pki {
     crl_days: i64,
     issuers: Option<Allow>,
     issue_rate: Option<Rate>,
-    unlocked: OnceCell<Arc<Unlocked>>,
+    /// Held while the key is opened, so that many callers cause that work once.
+    unlocked: Mutex<Option<Arc<Unlocked>>>,
     published: Published,
 }
 
@@ -130,7 +131,7 @@ impl Pki {
             passwords: table.optional(&keys::ca_password).unwrap_or_default().0.into(),
             issuers: table.value(&keys::issuers).and_then(|value| sources.callers(&value)),
             issue_rate: table.get(&keys::issue_rate_limit).0,
-            unlocked: OnceCell::new(),
+            unlocked: Mutex::default(),
             published: Published::default(),
         })
     }
@@ -186,8 +187,7 @@ impl Pki {
             Some(request) => Some(call.context.pool.run(move || proven_key(&request)).await??),
             None => None,
         };
-        let unlocked =
-            self.unlocked.get_or_try_init(|| self.unlock(&call, authority)).await?.clone();
+        let unlocked = self.key_of(&call, authority).await?;
         let (records, days) = (&call.context.records, self.cert_days);
         let (serial, name) = (records.next_serial().await?, common_name.clone());
         let issue = move || match key {
@@ -222,14 +222,28 @@ impl Pki {
         let (records, days) = (&call.context.records, self.crl_days);
         let sign = |count| async move {
             let authority = require_authority(call).await?;
-            let unlocked =
-                self.unlocked.get_or_try_init(|| self.unlock(call, authority)).await?.clone();
+            let unlocked = self.key_of(call, authority).await?;
             // An entry stays for one list's life after its certificate's (RFC 5280, section 3.3).
             let revoked = records.revocations(now() - days * DAY).await?;
             let signed = call.context.pool.run(move || unlocked.sign_list(&revoked, count, days));
             signed.await?.map_err(|error| refusal("CRL generation failed", error))
         };
-        self.published.current(records, sign).await
+        self.published.current(records, STORED, sign).await
+    }
+
+    /// Opens the key again only if the store has another CA than before.
+    async fn key_of(
+        &self,
+        call: &ServiceCall<'_>,
+        authority: Authority,
+    ) -> Result<Arc<Unlocked>, Refusal> {
+        let mut kept = self.unlocked.lock().await;
+        if let Some(unlocked) = kept.as_ref().filter(|one| one.belongs_to(&authority)) {
+            return Ok(unlocked.clone());
+        }
+        let unlocked = self.unlock(call, authority).await?;
+        *kept = Some(unlocked.clone());
+        Ok(unlocked)
     }
 
     /// If an older password opens the key, it is sealed anew under the first.

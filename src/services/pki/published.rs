@@ -29,6 +29,8 @@ struct Edition {
     /// How many certificates had ever been revoked.
     count: i64,
     counted_at: Instant,
+    /// The CA, as it was stored.
+    issuer: Option<Vec<u8>>,
 }
 
 #[derive(Clone)]
@@ -52,10 +54,12 @@ impl Published {
         self.has_news.store(true, SeqCst);
     }
 
-    /// Calls `sign` with the number of revocations if a new list is needed.
+    /// Calls `sign` with the number of revocations if a new list is needed. `ca` is the name of the
+    /// CA's stored value.
     pub async fn current<F: Future<Output = Result<SignedList, Refusal>>>(
         &self,
         records: &Records,
+        ca: &str,
         sign: impl FnOnce(i64) -> F,
     ) -> Result<SignedList, Refusal> {
         let mut latest = self.latest.lock().await;
@@ -69,7 +73,11 @@ impl Published {
         }
         let counted_at = Instant::now();
         let count = records.count_revocations().await?;
-        let complete = latest.as_ref().filter(|one| one.count == count).map(|one| one.list.clone());
+        let issuer = records.value(ca).await?;
+        let complete = latest
+            .as_ref()
+            .filter(|one| one.count == count && one.issuer == issuer)
+            .map(|one| one.list.clone());
         let list = match complete {
             Some(list) if now() < list.signed_at + RENEW_AFTER => list,
             complete => match (sign(count).await, complete) {
@@ -80,7 +88,7 @@ impl Published {
                 (signed, _) => signed?,
             },
         };
-        *latest = Some(Edition { list: list.clone(), count, counted_at });
+        *latest = Some(Edition { list: list.clone(), count, counted_at, issuer });
         Ok(list)
     }
 }
