@@ -223,3 +223,16 @@ def test_a_ca_that_is_replaced_signs_nothing_more(pki, start, upstream):
 
     eventually(list_is_the_new_cas, "the new CA's list")
     assert [outcome(service.gateway, name, "pem") for name in ("old", "new")] == ["old", "new"]
+
+
+def test_the_log_and_a_metric_tell_when_the_ca_ends(pki, start, upstream):
+    admin = "[admin]\naddress = '127.0.0.1:0'"
+    service = Service(start, upstream, f"{SEALED}\nca_days = 30\ncert_days = 20\n{admin}")
+    gateway, about = service.gateway, json.loads(service.command("status").stdout)
+    sample = f'{{sha1="{about["fingerprint_sha1"]}"}} {about["expires_at"]}\n'
+    metrics = requests.get(f"{gateway.others[0]}/metrics").text
+    assert f"countersign_ca_expiry_timestamp_seconds{sample}" in metrics
+    gateway.reload("cert_days = 20", "cert_days = 21")
+    assert service.call("GET", "crl.pem").ok and "built-in CA" not in gateway.messages()
+    gateway.reload("cert_days = 21", "cert_days = 31")
+    eventually(lambda: "the built-in CA is valid only until" in gateway.messages(), "the warning")

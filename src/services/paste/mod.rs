@@ -23,7 +23,7 @@ pub use self::settings::Pastes;
 use super::call::{Context, ServiceCall};
 use super::pki::{self, Pki};
 use super::reply::Reply;
-use super::service::Service;
+use super::service::{Gauge, Service};
 use crate::clock::now;
 use crate::refusal::{ErrorStyle, Refusal};
 use crate::settings::Table;
@@ -92,13 +92,28 @@ impl Service for Pastes {
         true
     }
 
-    async fn maintain(&self, context: &Context) {
-        loop {
-            if let Err(error) = self.sweep(context).await {
-                warn!("cannot sweep expired pastes: {error}");
-            }
-            tokio::time::sleep(SWEEP_INTERVAL).await;
+    async fn gauges(&self, context: &Context) -> Vec<Gauge> {
+        match &self.pki {
+            Some(pki) => pki.gauges(&context.records).await,
+            None => Vec::new(),
         }
+    }
+
+    async fn maintain(&self, context: &Context) {
+        let warning = async {
+            if let Some(pki) = &self.pki {
+                pki.warn_of_expiry(&context.records).await;
+            }
+        };
+        let sweeping = async {
+            loop {
+                if let Err(error) = self.sweep(context).await {
+                    warn!("cannot sweep expired pastes: {error}");
+                }
+                tokio::time::sleep(SWEEP_INTERVAL).await;
+            }
+        };
+        tokio::join!(sweeping, warning);
     }
 }
 

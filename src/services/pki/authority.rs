@@ -34,9 +34,9 @@ pub const DAY: i64 = 86_400;
 pub struct Authority {
     common_name: String,
     pub certificate_pem: String,
-    fingerprint: String,
+    pub fingerprint: String,
     created_at: i64,
-    expires_at: i64,
+    pub expires_at: i64,
     /// Absent if the CA was made with a `ca_key`.
     #[serde(skip_serializing_if = "Option::is_none")]
     key: Option<Sealed>,

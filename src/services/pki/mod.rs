@@ -6,18 +6,20 @@ mod published;
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::StatusCode;
+use jiff::Timestamp;
 use serde_json::{Value as Json, json};
 use tokio::sync::Mutex;
-use tracing::info;
+use tracing::{info, warn};
 
 use self::authority::{Authority, DAY, Unlocked};
 use self::order::{Order, common_name, proven_key};
 use self::published::{Published, SignedList};
 use super::call::ServiceCall;
 use super::reply::Reply;
-use super::service::AUDIT;
+use super::service::{AUDIT, Gauge};
 use super::source_names::SourceNames;
 use super::token_health::TokenHealth;
 use crate::auth::Allow;
@@ -25,8 +27,8 @@ use crate::clock::now;
 use crate::crypto::{SignError, SignerKey};
 use crate::refusal::{Cause, Refusal};
 use crate::settings::{Defaulted, Key, List, OrOff, Rate, Secret, Value, keys};
-use crate::store::Bucket;
 use crate::store::records::Certificate;
+use crate::store::{Bucket, Records};
 
 keys! {
     pub mod keys {
@@ -51,6 +53,7 @@ keys! {
 }
 
 const STORED: &str = "pki/ca";
+const WARNING_INTERVAL: Duration = Duration::from_secs(DAY as u64);
 
 pub struct Pki {
     /// The first password seals the CA's key, and any of them may open it.
@@ -136,6 +139,32 @@ impl Pki {
         })
     }
 
+    /// Empty while there is no CA, or the store does not answer.
+    pub async fn gauges(&self, records: &Records) -> Vec<Gauge> {
+        let Ok(Some(ca)) = authority(records).await else { return Vec::new() };
+        vec![Gauge {
+            name: "ca_expiry_timestamp_seconds",
+            help: "When the built-in CA's own certificate expires.",
+            label: "sha1",
+            samples: vec![(ca.fingerprint, ca.expires_at)],
+        }]
+    }
+
+    /// Warns once a day while the CA's end shortens the certificates that it issues. It never ends.
+    pub async fn warn_of_expiry(&self, records: &Records) {
+        loop {
+            if let Ok(Some(ca)) = authority(records).await
+                && ca.expires_at < now() + self.cert_days * DAY
+            {
+                let end = Timestamp::from_second(ca.expires_at).unwrap_or_default();
+                warn!(
+                    "the built-in CA is valid only until {end}, and so are its certificates; replace it"
+                );
+            }
+            tokio::time::sleep(WARNING_INTERVAL).await;
+        }
+    }
+
     async fn create(&self, mut call: ServiceCall<'_>) -> Result<Reply, Refusal> {
         let exists = || Refusal::public(StatusCode::CONFLICT, "conflict", "CA already exists");
         self.check_issuer(&call)?;
@@ -146,7 +175,7 @@ impl Pki {
                 "PKI_CA_PASSWORD not configured",
             ));
         }
-        if authority(&call).await?.is_some() {
+        if authority(&call.context.records).await?.is_some() {
             return Err(exists());
         }
         let name = common_name(&mut call).await?.unwrap_or_else(|| "FlaskPaste CA".into());
@@ -269,7 +298,7 @@ impl Pki {
     }
 
     async fn status(&self, call: &ServiceCall<'_>) -> Result<Reply, Refusal> {
-        let authority = authority(call).await?;
+        let authority = authority(&call.context.records).await?;
         let mut answer = authority.as_ref().map_or_else(
             || json!({ "hint": format!("POST {}/pki/ca to generate CA", call.mount) }),
             Authority::describe,
@@ -302,16 +331,15 @@ fn refusal(message: &'static str, error: SignError) -> Refusal {
     }
 }
 
-async fn authority(call: &ServiceCall<'_>) -> Result<Option<Authority>, Refusal> {
-    let stored =
-        call.context.records.value(STORED).await?.map(|bytes| serde_json::from_slice(&bytes));
+async fn authority(records: &Records) -> Result<Option<Authority>, Refusal> {
+    let stored = records.value(STORED).await?.map(|bytes| serde_json::from_slice(&bytes));
     stored
         .transpose()
         .map_err(|_| Refusal::internal("Internal server error", "the stored CA is damaged"))
 }
 
 async fn require_authority(call: &ServiceCall<'_>) -> Result<Authority, Refusal> {
-    authority(call).await?.ok_or_else(|| Refusal::not_found("CA not initialized"))
+    authority(&call.context.records).await?.ok_or_else(|| Refusal::not_found("CA not initialized"))
 }
 
 async fn list(call: &ServiceCall<'_>) -> Result<Reply, Refusal> {
