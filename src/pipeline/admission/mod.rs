@@ -1,5 +1,6 @@
 //! From an inspected request to a permit.
 
+mod ask;
 mod authenticate;
 mod challenges;
 pub mod destination;
@@ -9,7 +10,8 @@ mod other_routes;
 mod overrides;
 mod permit;
 
-pub use self::authenticate::{Lifetime, authenticate, certificate_status, refused_by, subject_in};
+pub use self::ask::{certificate_status, refused_by, subject_in};
+pub use self::authenticate::{Lifetime, authenticate};
 pub use self::limits::Limiter;
 pub use self::network::check_network;
 pub use self::other_routes::check_other_routes;
