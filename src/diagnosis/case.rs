@@ -3,6 +3,7 @@
 use jiff::Timestamp;
 
 use super::budget::{Budget, Cost};
+use super::size;
 use crate::auth::{CredentialType, Parts, Reason, Rejection, RequestMessage, Verdict};
 use crate::config::{Config, Source};
 use crate::http::address::BaseUrl;
@@ -21,8 +22,12 @@ pub struct Case<'a> {
 impl Case<'_> {
     /// How `source` describes the signature of `message`, if that can be checked here.
     pub(super) fn parts(&self, source: &Source, message: &RequestMessage) -> Option<Parts> {
+        if size::repeats_a_header(message) {
+            return None;
+        }
         let parts = source.scheme.parts(&message.request(), self.body.unwrap_or_default())?;
-        Some(parts).filter(|parts| self.body.is_some() || !parts.needs_body())
+        let lacks_body = self.body.is_none() && parts.needs_body();
+        (!lacks_body && !size::has_too_many_fields(&parts)).then_some(parts)
     }
 
     /// Runs the source's real check. It passes only what has been shown to come from a known key.

@@ -8,6 +8,7 @@ mod repair;
 mod report;
 mod search;
 mod signature;
+mod size;
 mod time;
 mod wrapping;
 

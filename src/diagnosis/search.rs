@@ -6,7 +6,7 @@ use super::budget::{Budget, Cost};
 use super::case::Case;
 use super::repair::{self, Repair};
 use super::signature::{Finding, Puzzle};
-use super::{evident, time};
+use super::{evident, size, time};
 use crate::auth::{Parts, Reason};
 use crate::config::Source;
 
@@ -14,6 +14,8 @@ use crate::config::Source;
 const MAX_SOURCES: usize = 16;
 /// No more repaired requests have their signatures varied.
 const MAX_VARIED: usize = 8;
+/// Taking a byte apart and keeping it costs this many times as much as hashing it.
+const COPY_COST: usize = 8;
 
 /// The mistakes that keep `sources`, which are a route's, from verifying the request.
 pub fn find_mistakes(case: &Case, sources: &[Arc<Source>]) -> Vec<String> {
@@ -91,10 +93,13 @@ impl Inquiry<'_> {
         }
 
         let unchanged = Repair::none(case.message);
+        let to_read =
+            case.body.map_or(0, <[u8]>::len) / 8 + COPY_COST * size::of_head(case.message);
         let described: Vec<_> = std::iter::once(&unchanged)
             .chain(&repairs)
-            .take_while(|_| budget.spend(Cost::Mac, case.body.map_or(0, <[u8]>::len) / 8))
+            .take_while(|_| budget.spend(Cost::Mac, to_read))
             .filter_map(|repair| Some((repair, case.parts(source, &repair.message)?)))
+            .take_while(|(_, parts)| budget.spend(Cost::Mac, COPY_COST * size::of_parts(parts)))
             .collect();
         let mut varied = Vec::new();
         for (repair, parts) in described.iter().take_while(|_| !budget.is_spent()) {

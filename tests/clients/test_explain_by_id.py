@@ -2,7 +2,9 @@
 
 import base64
 import json
+import re
 import socket
+from pathlib import Path
 
 import pytest
 import requests
@@ -140,6 +142,42 @@ def test_a_secret_cannot_be_spelt_out_from_its_prefix(operator):
     for guess in [TOKEN[:11], TOKEN[:19], TOKEN[2:14], TOKEN[:-2], TOKEN[2:]]:
         refused = requests.get(ada.url, headers={"Authorization": f"Bearer {guess}"})
         assert ada.explain(refused)["mistakes"] == []
+
+
+@pytest.mark.parametrize(
+    "scheme, name, times, size",
+    [
+        ("aws-sigv4", "a", 200, 400),
+        ("aws-sigv4", "host", 600, 1),
+        ("http-signature", "a", 64, 8000),
+        ("http-signature", "@query", 64, 8000),
+    ],
+)
+def test_a_strangers_request_cannot_make_the_search_large(
+    start, tmp_path, upstream, scheme, name, times, size
+):
+    source = f"[auth.app]\nscheme = '{scheme}'\nkeys.alice = '{KEY}'\n"
+    ada = Operator(start, tmp_path, source + upstream.route("app"))
+    covered = " ".join([f'"{name}"'] * times)
+    headers = {
+        "a": "x" * size,
+        "X-Amz-Date": "20270115T080000Z",
+        "Authorization": "AWS4-HMAC-SHA256 Credential=alice/20270115/r/s3/aws4_request, "
+        f"SignedHeaders={f'{name};' * times}host, Signature={'0' * 64}",
+        "Signature-Input": f's=({covered});created=1;keyid="alice"',
+        "Signature": f"s=:{'A' * 43}=:",
+    }
+    del headers["Signature-Input" if scheme == "aws-sigv4" else "Authorization"]
+    # Each parameter, and each thing that may have happened to a link, is another request to try.
+    query = "&".join(f"p{at}=a+%25" for at in range(20)) + f"&amp;z={'x' * size}."
+
+    def peak_mib():
+        status = Path(f"/proc/{ada.gateway.process.pid}/status").read_text()
+        return int(re.search(r"VmHWM:\s*(\d+)", status)[1]) / 1024
+
+    refused, before = requests.get(f"{ada.url}/?{query}", headers=headers), peak_mib()
+    assert ada.explain(refused)["mistakes"] == []
+    assert peak_mib() - before < 128
 
 
 def test_the_kept_are_bounded_and_a_flood_pushes_out_its_own_kind(operator):
