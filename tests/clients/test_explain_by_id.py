@@ -180,6 +180,18 @@ def test_a_strangers_request_cannot_make_the_search_large(
     assert peak_mib() - before < 128
 
 
+def test_a_secret_cannot_be_guessed_in_short_pieces(operator):
+    ada = operator()
+    ada.gateway.reload(f'"{KEY}"', '"c0#tiger$lily and-a-long-rest-of-the-secret"')
+
+    def mistakes(key):
+        headers = hawk(ada.url + "/", "", credentials=ALICE | {"key": key})
+        return ada.explain(requests.post(ada.url, headers=headers))["mistakes"]
+
+    assert [mistakes(piece) for piece in ["c0", "c0#tiger", b"\xc0"]] == [[], [], []]
+    assert "lost its end" in mistakes("c0#tiger$lily and-a-long-rest-of-the-secre")[0]
+
+
 def test_the_kept_are_bounded_and_a_flood_pushes_out_its_own_kind(operator):
     ada = operator("keep_refusals = 6\nmax_kept = '40KiB'")
     rare = requests.get(ada.url, headers={"Authorization": "Bearer wrong"})

@@ -16,6 +16,8 @@ use crate::settings::NamedSecret;
 /// Of the keys that suit the request, and of those that do not.
 const MAX_RIGHT: usize = 8;
 const MAX_OTHERS: usize = 64;
+/// A piece of a secret that is this long cannot be guessed.
+const MIN_PIECE: usize = 16;
 
 /// The keys that a request should have been signed with, and the others that its source has.
 pub struct KeyChoice<'a> {
@@ -61,8 +63,8 @@ impl<'a> KeyChoice<'a> {
         self.right_checks.clear();
     }
 
-    pub fn variations(&self, config: &Config) -> Vec<Variation> {
-        let mut all = self.of_secret();
+    pub fn variations(&self, config: &Config, reader_has_secrets: bool) -> Vec<Variation> {
+        let mut all = self.of_secret(reader_has_secrets);
         all.extend(self.of_form());
         all.extend(self.of_public_keys());
         all.extend(self.of_owner(config));
@@ -97,10 +99,14 @@ impl<'a> KeyChoice<'a> {
         (!keys.is_empty()).then(|| Variation::new(likelihood, sentence, vec![Edit::Keys(keys)]))
     }
 
-    fn of_secret(&self) -> Vec<Variation> {
+    fn of_secret(&self, reader_has_secrets: bool) -> Vec<Variation> {
         let form = &self.parts.key_form;
         let altered = |likelihood, sentence, alter: &dyn Fn(&[u8]) -> Option<Vec<u8>>| {
-            self.each(likelihood, sentence, |secret| key_of(form, &alter(secret)?))
+            self.each(likelihood, sentence, |secret| {
+                // Any other reader could sign with guesses, and learn a secret piece by piece.
+                let least = if reader_has_secrets { 0 } else { MIN_PIECE.min(secret.len() / 2) };
+                key_of(form, &alter(secret).filter(|left| left.len() >= least)?)
+            })
         };
         let mut all = Vec::new();
         for (likelihood, what, remedy, alter) in &ALTERED {

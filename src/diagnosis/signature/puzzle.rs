@@ -122,7 +122,7 @@ impl<'a> Puzzle<'a> {
             }
             let mut all = Vec::new();
             if self.construction == Construction::Hmac {
-                all.extend(self.keys.variations(case.config));
+                all.extend(self.keys.variations(case.config, case.reader_has_secrets));
                 all.extend(algorithms::of_mac(&self.hashes));
                 all.extend(fields::of_address(case, source, message, parts));
             } else {
