@@ -6,6 +6,7 @@ import re
 import socket
 from pathlib import Path
 
+import jwt
 import pytest
 import requests
 from harness import cli, eventually, free_port
@@ -135,6 +136,38 @@ def test_no_answer_holds_a_secret_wherever_it_was_sent(operator):
     for text in [*shown, listed.text, ada.get("keys").text, ada.get("routes").text]:
         assert not [secret for secret in [TOKEN, KEY, EVE[1], pair, mac] if secret in text]
     assert ada.get("refusals", filter=TOKEN[:9]).json()["rows"] == []
+
+
+def test_no_answer_holds_a_secret_from_a_claim_or_a_short_one_from_a_path(
+    start, tmp_path, upstream
+):
+    issuer, phrase, short = "https://issuer.example.com/", "six words with a gap each", "sesame"
+    sources = f"""
+        [auth.app]
+        scheme = "jwt"
+        algorithms = ["HS256"]
+        secret = "{phrase}"
+        issuer = "{issuer}"
+        [auth.old]
+        scheme = "bearer"
+        tokens.cron = "{short}"
+    """
+    ada = Operator(start, tmp_path, sources + upstream.route("app"))
+
+    def mistake(**claims):
+        payload = json.dumps({"iss": issuer, "exp": 2**32} | claims).encode()
+        headers = {"Authorization": f"Bearer {jwt.PyJWS().encode(payload, phrase)}"}
+        [sentence] = ada.explain(requests.get(ada.url, headers=headers))["mistakes"]
+        return sentence
+
+    for secret in [phrase, short, "Another5ervicesKey0123456789"]:
+        assert "`exp` is written as `…`," in mistake(exp=secret)
+        assert f'`iss` is `"…"`, and should be exactly "{issuer}"' in mistake(iss=secret)
+    assert "`2027-01-15T08:00:00Z`" in mistake(exp="2027-01-15T08:00:00Z")
+    assert f'`"{issuer[:-1]}"`' in mistake(iss=issuer[:-1])
+
+    refused = requests.get(f"{ada.url}/orders/{short}/{EVE[1]}", auth=EVE)
+    assert ada.explain(refused)["path"] == "/orders/…/…"
 
 
 def test_a_secret_cannot_be_spelt_out_from_its_prefix(operator):

@@ -6,6 +6,7 @@
 
 use std::cell::OnceCell;
 
+use aws_lc_rs::constant_time::verify_slices_are_equal;
 use http::header::{AUTHORIZATION, CONTENT_TYPE, DATE, HOST};
 use memchr::memmem;
 use percent_encoding::percent_decode;
@@ -25,11 +26,13 @@ pub struct Redactor<'a> {
     kept: &'a Kept,
     /// The parts of the request that could hold a secret, as sent and decoded.
     private: OnceCell<Vec<u8>>,
+    /// What the base64 in those parts stands for, such as a token's claims.
+    unpacked: OnceCell<Vec<u8>>,
 }
 
 impl<'a> Redactor<'a> {
     pub fn new(config: &'a Config, kept: &'a Kept) -> Self {
-        Self { config, kept, private: OnceCell::new() }
+        Self { config, kept, private: OnceCell::new(), unpacked: OnceCell::new() }
     }
 
     /// Of an id that the caller chose, only the first quarter.
@@ -57,7 +60,7 @@ impl<'a> Redactor<'a> {
         let shown = path.split('/').take(MAX_SEGMENTS + 1).enumerate().map(|(index, segment)| {
             let is_own = segment.is_empty() || pattern.split('/').nth(index) == Some(segment);
             let may_show = route.map_or(index == 1, |route| !takes_passwords(route));
-            let is_shown = is_own || may_show && is_plain(segment);
+            let is_shown = is_own || may_show && is_plain(segment) && !self.is_secret(segment);
             if is_shown && index < MAX_SEGMENTS { segment } else { HIDDEN }
         });
         Some(shown.collect::<Vec<_>>().join("/"))
@@ -65,6 +68,7 @@ impl<'a> Redactor<'a> {
 
     /// A sentence of the gateway's, without the words in it that could be the caller's secrets.
     pub fn sentence(&self, text: &str) -> String {
+        let text = self.without_known_secrets(text);
         let is_gap = |letter: char| letter.is_whitespace() || "`\"'".contains(letter);
         let (mut shown, mut is_quoted) = (String::new(), false);
         for piece in text.split_inclusive(is_gap) {
@@ -82,6 +86,29 @@ impl<'a> Redactor<'a> {
         shown
     }
 
+    fn known_secrets(&self) -> impl Iterator<Item = &[u8]> {
+        self.config.sources.iter().flat_map(|source| &source.secrets).map(|secret| secret.expose())
+    }
+
+    /// Whether the text is a secret of the configuration, or the request's own password.
+    fn is_secret(&self, text: &str) -> bool {
+        let is_same = |secret: &[u8]| verify_slices_are_equal(secret, text.as_bytes()).is_ok();
+        self.known_secrets().any(is_same) || self.is_in_password(text)
+    }
+
+    /// Only those in quotes, since a gap in the gateway's own words would give a weak one away.
+    fn without_known_secrets(&self, text: &str) -> String {
+        let mut shown = text.to_owned();
+        let secrets = self.known_secrets().filter_map(|secret| str::from_utf8(secret).ok());
+        for secret in secrets.filter(|secret| text.contains(*secret) && !self.is_public(secret)) {
+            for quote in ['`', '"'] {
+                let quoted = |inner: &str| format!("{quote}{inner}{quote}");
+                shown = shown.replace(&quoted(secret), &quoted(HIDDEN));
+            }
+        }
+        shown
+    }
+
     /// Whether the word shares a stretch with the request that is as long as a secret.
     fn repeats_request(&self, word: &str) -> bool {
         let Some(message) = self.kept.message.as_ref().filter(|_| word.len() >= SECRET_LENGTH)
@@ -89,8 +116,12 @@ impl<'a> Redactor<'a> {
             return false;
         };
         let private = self.private.get_or_init(|| private_parts(message));
-        let mut stretches = word.as_bytes().windows(SECRET_LENGTH);
-        !self.is_public(word) && stretches.any(|stretch| memmem::find(private, stretch).is_some())
+        let unpacked = self.unpacked.get_or_init(|| unpack(private));
+        let is_in = |parts: &[u8]| {
+            let mut stretches = word.as_bytes().windows(SECRET_LENGTH);
+            stretches.any(|stretch| memmem::find(parts, stretch).is_some())
+        };
+        !self.is_public(word) && (is_in(private) || !is_usual_in_claims(word) && is_in(unpacked))
     }
 
     /// The user and the password may have been swapped, so both count.
@@ -124,6 +155,19 @@ fn is_plain(segment: &str) -> bool {
     let in_word = |byte: u8| byte.is_ascii_lowercase() || b"-_.".contains(&byte);
     digits.len() <= 6 && digits.bytes().all(|byte| byte.is_ascii_digit())
         || segment.len() < SECRET_LENGTH && segment.bytes().all(in_word)
+}
+
+/// A time, a name such as `preferred_username`, or a URL with no user or query.
+fn is_usual_in_claims(word: &str) -> bool {
+    word.bytes().all(|byte| byte.is_ascii_digit() || b"-+:.TZ".contains(&byte))
+        || word.contains('_') && word.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_')
+        || word.contains("://") && !word.contains(['@', '?', '#'])
+}
+
+/// Decodes each run of base64 that is long enough to hold a secret.
+fn unpack(parts: &[u8]) -> Vec<u8> {
+    let runs = parts.split(|byte| !byte.is_ascii_alphanumeric() && !b"+/-_".contains(byte));
+    runs.filter(|run| run.len() > SECRET_LENGTH).filter_map(decode_any_base64).flatten().collect()
 }
 
 fn basic_pair(message: &RequestMessage) -> Option<Vec<u8>> {
