@@ -216,6 +216,17 @@ def test_headers_that_must_stay_as_they_are(tmp_path, start, upstream, collector
     assert not {"traceparent", "tracestate"} & {name.lower() for name in upstream.seen.pop()[1]}
 
 
+@pytest.mark.parametrize("name, value", [("traceparent", "nonsense"), ("tracestate", "a=1, b=2")])
+def test_a_signed_header_stays_without_a_valid_trace(
+    tmp_path, start, upstream, collector, name, value
+):
+    source = f"[auth.app]\nscheme = 'http-signature'\nkeys.alice = '{TOKEN}'\n"
+    gateway = start(collector.table() + source + upstream.route("app"))
+    cli(tmp_path, "request", gateway.url, "-H", f"{name}: {value}")
+    sent = upstream.seen.pop()[1]
+    assert name in sent["Signature-Input"] and sent.get_all(name) == [value]
+
+
 def test_traces_are_off_until_the_documented_table_is_added(start, upstream, collector):
     gateway = start(ADMIN + "# here" + upstream.route("anonymous"))
     headers = {"traceparent": "nonsense", "tracestate": "A"}

@@ -60,7 +60,7 @@ impl Trace {
             client_span: rand::random::<NonZeroU64>().get(),
             flags: random | if is_sampled { SAMPLED } else { 0 },
             state: parent.as_ref().and_then(|_| read_state(headers)),
-            keeps_headers: parent.is_some() && is_signed(headers),
+            keeps_headers: is_signed(headers, &TRACEPARENT) || is_signed(headers, &TRACESTATE),
             parent: parent.map(|parent| parent.span),
             forwarded_at: None,
         })
@@ -116,9 +116,14 @@ fn read_state(headers: &HeaderMap) -> Option<String> {
     (1..=MAX_STATE_MEMBERS).contains(&members.len()).then(|| members.join(","))
 }
 
-fn is_signed(headers: &HeaderMap) -> bool {
+/// Whether the request has the header, and a signature that names it in any case.
+fn is_signed(headers: &HeaderMap, header: &HeaderName) -> bool {
+    let name = header.as_str().as_bytes();
+    let names_it = |line: &HeaderValue| {
+        line.as_bytes().windows(name.len()).any(|word| word.eq_ignore_ascii_case(name))
+    };
     let mut lines = SIGNATURE_HEADERS.iter().flat_map(|name| headers.get_all(*name));
-    lines.any(|line| memchr::memmem::find(line.as_bytes(), TRACEPARENT.as_ref()).is_some())
+    headers.contains_key(header) && lines.any(names_it)
 }
 
 #[cfg(test)]
