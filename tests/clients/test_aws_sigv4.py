@@ -407,3 +407,11 @@ def test_a_signed_escape_does_not_pass_for_a_byte_that_upstreams_read_otherwise(
         assert curl(gateway, bare, service=service) == 200
     for target in ["/a%3Bb", "/a;b", "/a+b"]:
         assert send(gateway, *signed(gateway.url + target)) == (200, None)
+
+
+def test_a_secret_in_place_of_the_service_stays_out_of_the_log(serve):
+    gateway = serve("service = 'orders'\n")
+    for service in ["payments", SECRET]:
+        assert send(gateway, *signed(gateway.url + "/", service=service))[0] == 401
+    assert "`payments`" in gateway.log()[0]["detail"]
+    assert SECRET not in json.dumps(gateway.log())

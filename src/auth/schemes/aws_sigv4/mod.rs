@@ -215,8 +215,12 @@ impl AwsSigV4 {
     fn check_scope(&self, signed: &Parameters) -> Result<(), Rejection> {
         let scope = signed.scope();
         let check = |key: &str, listed: &Option<Vec<String>>, named: &str| match listed {
-            Some(listed) if !listed.iter().any(|one| one == named) => Err(Reason::Policy
-                .because(format!("the signature is for `{named}`, which is not in `{key}`"))),
+            Some(listed) if !listed.iter().any(|one| one == named) => {
+                Err(Reason::Policy.because(match is_usual_name(named) {
+                    true => format!("the signature is for `{named}`, which is not in `{key}`"),
+                    false => format!("the signature's {key} is not in `{key}`"),
+                }))
+            }
             _ => Ok(()),
         };
         check("region", &self.regions, scope.region())?;
@@ -345,6 +349,12 @@ impl AwsSigV4 {
             }
         }
     }
+}
+
+/// Other text stays out of the log, since a client that swaps two arguments sends its secret there.
+fn is_usual_name(scope_part: &str) -> bool {
+    let is_usual = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-';
+    scope_part.len() <= "elasticloadbalancing".len() && scope_part.bytes().all(is_usual)
 }
 
 /// The headers that every signature covers if they are there.
