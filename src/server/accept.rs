@@ -39,6 +39,13 @@ pub struct Throttle {
     holding: tokio::sync::Mutex<()>,
 }
 
+/// How many threads accept connections. Threads accept side by side, so at `max_connections` a
+/// later connection can take the slot of an earlier one. A single thread keeps their order, and
+/// costs nothing under a limit so low that one thread may hold every connection anyway.
+pub fn accepting_threads(threads: usize, max_connections: usize) -> usize {
+    if max_connections <= LEAD { 1 } else { threads }
+}
+
 impl Load {
     pub fn for_threads(count: usize) -> impl Iterator<Item = Self> {
         let connections: Arc<[_]> = (0..count).map(|_| AtomicUsize::new(0)).collect();

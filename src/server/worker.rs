@@ -20,7 +20,7 @@ use pingora::services::{Service, listening};
 use tokio::sync::{oneshot, watch};
 use tracing::error;
 
-use super::accept::{Load, Throttle};
+use super::accept::{Load, Throttle, accepting_threads};
 use super::app::App;
 use super::sockets::{Socket, Sockets};
 use crate::config::{Config, Mode};
@@ -61,7 +61,8 @@ impl Workers {
         let mut all =
             Self { starters: Vec::new(), phases: Vec::new(), accepting: Vec::new(), slots };
         let mut workers = Vec::new();
-        for (number, load) in Load::for_threads(config.server.threads).enumerate() {
+        let threads = accepting_threads(config.server.threads, config.server.max_connections);
+        for (number, load) in Load::for_threads(threads).enumerate() {
             let mut own = Vec::new();
             for (index, (listener, socket)) in
                 config.listeners.iter().zip(sockets.iter()).enumerate()
