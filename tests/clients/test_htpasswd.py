@@ -46,7 +46,7 @@ def test_each_kind_of_hash_admits_its_password_alone(tmp_path, start, upstream):
         assert requests.get(gateway.url, auth=(name, "y" + word)).status_code == 401, name
         assert requests.get(gateway.url, auth=(name, word)).text == name
     assert requests.get(gateway.url, auth=("nobody", "a")).status_code == 401
-    assert "line 1 and 21 more have a weak hash" in gateway.messages()
+    assert "line 1 and 21 more are not bcrypt, and have a weak hash" in gateway.messages()
 
 
 def test_check_judges_each_kind(tmp_path, upstream):
@@ -62,7 +62,7 @@ def test_check_judges_each_kind(tmp_path, upstream):
         assert check(make("word")) == (0, "")
     for make in WEAK:
         status, message = check(make("word"))
-        assert status == 0 and "line 1 has a weak hash" in message
+        assert status == 0 and "line 1 is not bcrypt, and has a weak hash" in message
     endless = openssl("-6")("word").replace("$6$", "$6$rounds=999999999$")
     for digest in [htpasswd("-d")("word"), "word", htpasswd()("word")[:-1], endless]:
         status, message = check(digest)

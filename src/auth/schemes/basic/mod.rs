@@ -119,8 +119,8 @@ fn read_file(value: &Value) -> Option<Vec<Member<Arc<User>>>> {
     }
     if let [first, others @ ..] = &weak_lines[..] {
         let lines = match others.len() {
-            0 => format!("line {first} has"),
-            more => format!("line {first} and {more} more have"),
+            0 => format!("line {first} is not bcrypt, and has"),
+            more => format!("line {first} and {more} more are not bcrypt, and have"),
         };
         value.warn(format!(
             "{lines} a weak hash (MD5 or SHA-1), which is quick to crack if the file leaks; set \
