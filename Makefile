@@ -12,7 +12,7 @@ BENCH_PACKAGES := curl haproxy nghttp2-client nginx-light openssl postgresql red
 # The tests wait much of the time, so two run on each core.
 TEST_PROCESSES ?= $(shell echo $$(($$(nproc) < 4 ? 2 * $$(nproc) : 8)))
 
-.PHONY: run build test quick lint reference bench soak faults fuzz deb image cmake tools
+.PHONY: run build test quick lint reference bench soak faults released fuzz deb image cmake tools
 
 run: cmake ## Start a gateway on loopback, and print requests to try
 	cargo build --bin countersign --example demo
@@ -38,7 +38,7 @@ lint: tools
 	mypy
 	node_modules/.bin/eslint
 	node_modules/.bin/tsc
-	shellcheck scripts/* packaging/postinst packaging/prerm .ci/run examples/clients/client.sh tests/clients/buggy/*.sh
+	shellcheck scripts/* packaging/postinst packaging/prerm tests/released/systemctl .ci/run examples/clients/client.sh tests/clients/buggy/*.sh
 	luacheck --quiet src benches
 	phpcs -n --standard=PSR12 examples/clients/client.php tests/clients/buggy/clients.php
 	javac -Xlint:all -Werror -d .tools/java examples/clients/Client.java tests/clients/buggy/Clients.java
@@ -63,6 +63,11 @@ faults: tools ## Kill, pause and fail over three gateways and their stores, on l
 		python tests/clients/fault_run.py --without $$guard --faults 3 || exit; done
 	for redis in sentinel cluster; do \
 		python tests/clients/fault_run.py --redis $$redis --faults $(or $(FAULTS),60) --seed $(or $(SEED),1) || exit; done
+
+released: tools ## Run the released commit's tests on this build, and upgrade it under load; needs root
+	[ -n "$$COUNTERSIGN" ] || cargo build --locked
+	[ -n "$$RELEASED_TREE" ] || [ -e target/released/countersign ] || scripts/build-released target/released
+	pytest --capture=no tests/released
 
 fuzz: cmake .tools/bin/cargo-fuzz .tools/python/installed ## Five minutes for each parser
 	scripts/install-debian g++ gnupg openssl tzdata
