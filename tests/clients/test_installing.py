@@ -78,7 +78,7 @@ def test_the_stated_rust_version_builds_every_dependency():
 
 
 def test_every_link_in_the_docs_leads_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]:
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")]:
         for path, _, anchor in (
             link.partition("#") for link in re.findall(r"\]\((?!http)(.*?)\)", page.read_text())
         ):
