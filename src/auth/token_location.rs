@@ -163,6 +163,9 @@ impl Place {
     fn has_lookalike(&self, request: &Request, token: &[u8]) -> bool {
         let values = match self {
             Self::Authorization(_) | Self::Header { .. } => return false,
+            Self::Cookie(name) if cookie_pairs(request).any(|pair| hides_cookie(pair, name)) => {
+                return true;
+            }
             Self::Cookie(name) => named(cookie_pairs(request), |own| resembles(own, name)),
             Self::Query(name) => named(loose_query_pairs(request), |own| resembles(own, name)),
         };
@@ -193,6 +196,16 @@ impl Place {
 fn cookie_pairs<'a>(request: &Request<'a>) -> impl Iterator<Item = &'a [u8]> + use<'a> {
     let lines = request.headers.get_all(COOKIE).into_iter();
     lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b';'))
+}
+
+/// Whether the cookie `name` starts inside `pair`. Python's `http.cookies` starts one after white
+/// space, and parsers that follow RFC 2109 start one after a comma.
+fn hides_cookie(pair: &[u8], name: &str) -> bool {
+    let before_equals = pair.trim_ascii().rsplit(|&byte| byte == b'=').skip(1);
+    before_equals.map(<[u8]>::trim_ascii_end).any(|text| {
+        let gap = text.iter().rposition(|&byte| matches!(byte, b' ' | b'\t' | b','));
+        gap.is_some_and(|gap| resembles(&text[gap + 1..], name))
+    })
 }
 
 /// Some frameworks also start a parameter after `;`.

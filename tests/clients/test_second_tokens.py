@@ -1,9 +1,11 @@
-"""PHP must read the token that the gateway has verified, however a second one is named."""
+"""An upstream must read the token that was verified, however a second one is written."""
 
 import http.client
 import time
+from http.cookies import SimpleCookie
 
 import jwt
+import requests
 from harness import free_port, server
 
 SECRET = "0123456789abcdef" * 4
@@ -61,3 +63,20 @@ def test_php_reads_no_token_but_the_verified_one(start, tmp_path):
             "a=1;access_token",
         ]:
             assert beside(name) == [400, 400, 400], name
+
+
+def test_python_finds_no_second_token_inside_another_cookie(start, upstream):
+    token = jwt.encode({"exp": time.time() + 600}, SECRET)
+    keys = f"scheme = 'jwt'\nalgorithms = 'HS256'\nsecret = '{SECRET}'\ncookie = 'token'"
+    gateway = start(f"[auth.a]\n{keys}" + upstream.route("a"))
+
+    def beside(cookie):
+        response = requests.get(gateway.url, headers={"Cookie": f"token={token}; {cookie}"})
+        if not response.ok:
+            return response.status_code
+        return SimpleCookie(upstream.seen[-1][1]["Cookie"])["token"].value
+
+    for cookie in ["a=1 b=2", "a=token=1", "a=1 my_token=2", 'a="my token"', "a=/b?c=1&token=2"]:
+        assert beside(cookie) == token, cookie
+    for cookie in ["a=1 token=other", "a=1\ttoken = other", "a=1, token=other", "a=,token=other"]:
+        assert beside(cookie) == 400, cookie
