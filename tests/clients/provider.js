@@ -84,6 +84,10 @@ const provider = new Provider(`http://127.0.0.1:${settings.port}`, {
 
 provider.use(async (context, next) => {
   appendFileSync("requests", `${context.path}\n`);
+  if (JSON.parse(readFileSync("failing.json", "utf8")).includes(context.path)) {
+    context.status = 503;
+    return;
+  }
   await next();
   for (const member of JSON.parse(readFileSync("omitted.json", "utf8"))) {
     delete context.body?.[member];

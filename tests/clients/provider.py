@@ -29,6 +29,10 @@ class Provider:
         """Leaves these out of its JSON answers from now on, as some providers do."""
         (self.folder / "omitted.json").write_text(json.dumps(members))
 
+    def fail(self, *paths):
+        """Answers 503 for these paths from now on, and serves all others."""
+        (self.folder / "failing.json").write_text(json.dumps(paths))
+
     def token(self, form="jwt", scope="read", claims=None, lifetime=600, certificate=None):
         """An access token for the audience `orders`. `form` is "jwt" or "opaque"."""
         fields = {"grant_type": "client_credentials", "resource": f"urn:{form}:orders"}
@@ -70,6 +74,7 @@ def provider(folder, accounts=None, redirect_uris=(), post_logout_redirect_uris=
     running = Provider(folder, port)
     running.set_accounts(accounts or {})
     running.omit()
+    running.fail()
     (folder / "requests").touch()
     settings = {
         "port": port,

@@ -140,6 +140,20 @@ def test_an_outage_gives_503_and_keeps_the_session(sign_in, idp):
     assert "Set-Cookie" not in response.headers
 
 
+def test_an_outage_of_userinfo_loses_no_rotated_refresh_token(sign_in, idp):
+    gateway, person = sign_in(REFRESHING)
+    idp.fail("/me")
+    until_due()
+    for _ in range(2):
+        assert gateway.verdict(person.get(gateway.url)) == (503, "issuer_unavailable")
+    idp.fail()
+    # The gateway forgets the provider's answers, as it would within a minute.
+    gateway.kill()
+    gateway.start()
+    response = person.get(gateway.url)
+    assert (response.status_code, response.text) == (200, "staff")
+
+
 def test_no_sign_in_begins_without_the_issuers_document(start, upstream):
     gateway = start(source(upstream.url) + route(upstream))
     assert gateway.verdict(Person().open(gateway.url)) == (503, "keys_unavailable")

@@ -80,6 +80,12 @@ pub struct Provider {
     miss_limit: Rate,
 }
 
+pub struct Granted {
+    pub grant: Grant,
+    /// Why UserInfo gave no answer. If it is set, the grant must admit nobody.
+    pub outage: Option<Rejection>,
+}
+
 impl Provider {
     pub fn load(table: &mut Table) -> Option<Self> {
         let issuer = table.require(&keys::issuer, "\"https://id.example.com\"");
@@ -175,7 +181,10 @@ impl Provider {
         let max_age = max_age.and_then(|(_, seconds)| seconds.parse::<u32>().ok());
         let earliest = max_age.map(|seconds| attempt.started_at - i64::from(seconds));
         let asked = self.ask_for_tokens(callout, Binding::Nonce(attempt.nonce()), Grant::default());
-        asked.then(move |grant| {
+        asked.then(move |Granted { grant, outage }| {
+            if let Some(outage) = outage {
+                return Err(outage);
+            }
             if let Some(earliest) = earliest {
                 id_token::check_auth_time(grant.profile.id_token.as_ref(), earliest)?;
             }
@@ -185,13 +194,20 @@ impl Provider {
 
     /// A provider that rotates refresh tokens takes each once. So all requests with one cookie
     /// share one call, also those that come a little later. `period` is the time between refreshes.
-    pub fn refresh(self: &Arc<Self>, old: Grant, period: Duration) -> Progress<Grant> {
+    pub fn refresh(self: &Arc<Self>, old: Grant, period: Duration) -> Progress<Granted> {
         let token = old.refresh_token.as_deref().unwrap_or_default();
         let fields = [("grant_type", "refresh_token"), ("refresh_token", token)];
         let reuse_for = period.clamp(BRIEF_REUSE, LONGEST_REUSE);
         let callout = Callout { reuse_for, ..self.post("token_endpoint", &fields)? };
         let subject = old.profile.claims().remove("sub").unwrap_or_default();
-        Ok(self.ask_for_tokens(callout, Binding::Subject(subject), old))
+        let asked = self.ask_for_tokens(callout, Binding::Subject(subject), old.clone());
+        asked.then(move |Granted { mut grant, outage }| {
+            if outage.is_some() {
+                // The old token may be used up. The session takes the new one, and stays due.
+                grant = Grant { refresh_token: grant.refresh_token, ..old };
+            }
+            Ok(Step::Done(Granted { grant, outage }))
+        })
     }
 
     /// RFC 7009 section 2.1.
@@ -206,7 +222,7 @@ impl Provider {
         callout: Callout,
         binding: Binding,
         old: Grant,
-    ) -> Step<Grant> {
+    ) -> Step<Granted> {
         let (provider, reuse_for) = (self.clone(), callout.reuse_for);
         let resume = move |answer: Result<&Answer, Rejection>| {
             let answer = answer?;
@@ -253,28 +269,26 @@ impl Provider {
 
     /// OpenID Connect Core section 5.3. The endpoint may refuse an access token that was made for
     /// another API, and the ID token's claims then have to do.
-    fn ask_userinfo(&self, mut grant: Grant, tokens: &Json, reuse_for: Duration) -> Step<Grant> {
+    fn ask_userinfo(&self, mut grant: Grant, tokens: &Json, reuse_for: Duration) -> Step<Granted> {
         let url = self.endpoint("userinfo_endpoint").ok().filter(|_| self.asks_userinfo);
         let bearer = tokens["access_token"].as_str().and_then(|it| authorization("Bearer", it));
-        let Some((url, bearer)) = url.zip(bearer) else { return Step::Done(grant) };
+        let Some((url, bearer)) = url.zip(bearer) else {
+            return Step::Done(Granted { grant, outage: None });
+        };
         let callout = Callout { reuse_for, ..self.callout(url, Some(bearer), None) };
         let resume = move |answer: Result<&Answer, Rejection>| {
-            let Answer { status, body, .. } = answer?;
-            if is_outage(*status) {
-                let detail = format!("the provider's UserInfo endpoint answered {status}");
-                return Err(Reason::Unavailable.because(detail));
-            }
-            if let (true, Ok(Json::Object(info))) =
-                (status.is_success(), serde_json::from_slice(body))
-            {
-                if info.get("sub") != grant.profile.claims().get("sub") {
-                    return Err(
-                        Reason::Policy.because("UserInfo names another person than the ID token")
-                    );
+            let outage = match answer {
+                Ok(Answer { status, .. }) if is_outage(*status) => {
+                    let detail = format!("the provider's UserInfo endpoint answered {status}");
+                    Some(Reason::Unavailable.because(detail))
                 }
-                grant.profile.add(info);
-            }
-            Ok(Step::Done(grant))
+                Ok(answer) => {
+                    add_userinfo(&mut grant.profile, answer)?;
+                    None
+                }
+                Err(rejection) => Some(rejection),
+            };
+            Ok(Step::Done(Granted { grant, outage }))
         };
         Step::Callout(Box::new(callout), Box::new(resume))
     }
@@ -349,6 +363,18 @@ fn read_tokens(Answer { status, body, .. }: &Answer) -> Result<Json, Rejection> 
         _ => (Reason::Unavailable, format!("the provider answered {status} with no tokens")),
     };
     Err(reason.because(detail))
+}
+
+fn add_userinfo(profile: &mut Profile, answer: &Answer) -> Result<(), Rejection> {
+    if let (true, Ok(Json::Object(info))) =
+        (answer.status.is_success(), serde_json::from_slice(&answer.body))
+    {
+        if info.get("sub") != profile.claims().get("sub") {
+            return Err(Reason::Policy.because("UserInfo names another person than the ID token"));
+        }
+        profile.add(info);
+    }
+    Ok(())
 }
 
 /// An OAuth error code, if it is fit for the log. Descriptions are left out, as they quote tokens.

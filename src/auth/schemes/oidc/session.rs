@@ -43,7 +43,7 @@ pub struct Session {
 }
 
 /// What the provider has last said.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Grant {
     pub granted_at: i64,
     /// For how many seconds the provider's tokens were valid.
@@ -55,7 +55,7 @@ pub struct Grant {
     pub profile: Profile,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Profile {
     /// `None` in a session that a command has made.
     pub id_token: Option<IdToken>,
@@ -64,7 +64,7 @@ pub struct Profile {
 }
 
 /// A verified ID token. Its payload is kept decoded, since base64 compresses badly.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct IdToken {
     pub header: String,
     pub payload: String,

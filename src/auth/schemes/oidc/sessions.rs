@@ -9,7 +9,7 @@ use sha2::{Digest, Sha256};
 
 use super::cache::{Opened, SessionCache, Terms};
 use super::jar::{Browser, Jar};
-use super::provider::Provider;
+use super::provider::{Granted, Provider};
 use super::rules::Rules;
 use super::seal::Seal;
 use super::session::Session;
@@ -126,9 +126,12 @@ impl Sessions {
         let browser = self.jar.browser(request.headers, https);
         let period = Duration::from_secs(self.period(&session).unsigned_abs());
         let Session { id, host, started_at, grant } = session;
-        let refreshed = provider.refresh(grant, period)?.then(move |grant| {
+        let refreshed = provider.refresh(grant, period)?.then(move |Granted { grant, outage }| {
             let session = Session { id, host, started_at, grant };
-            let principal = sessions.rules.apply(session.grant.profile.claims(), wants_claims);
+            let principal = match outage {
+                Some(outage) => Err(outage),
+                None => sessions.rules.apply(session.grant.profile.claims(), wants_claims),
+            };
             let (key, end) =
                 (sessions.secrets.first().map(Listed::reference), sessions.end_of(&session));
             let outcome = principal.map(|it| Verified { key, ..it.verified(Some(end)) });
