@@ -57,7 +57,7 @@ pub struct Verified {
     /// For the rules of routes. It may be `None` unless the request `wants_claims`.
     pub claims: Option<Arc<Claims>>,
     pub coverage: Coverage,
-    /// The method is signed and the query never is, so the query must not name another method.
+    /// The method is signed and the query is not, so the query must not name another method.
     pub bars_query_override: bool,
     pub body: Option<Box<dyn BodyCheck>>,
     pub nonce: Option<Nonce>,

@@ -49,6 +49,10 @@ impl Template {
         self.pieces().any(|piece| *piece == Piece::Method)
     }
 
+    pub fn has_query(&self) -> bool {
+        self.pieces().any(|piece| matches!(piece, Piece::Url | Piece::Target))
+    }
+
     pub fn headers(&self) -> impl Iterator<Item = &HeaderName> {
         self.pieces().filter_map(|piece| match piece {
             Piece::Header(name) => Some(name),

@@ -222,6 +222,7 @@ impl Scheme for Crypto {
                 subject: Some(node.subject.clone()),
                 key: Some(key.reference()),
                 coverage: coverage(),
+                bars_query_override: true,
                 body,
                 nonce: Some(Nonce {
                     dated,

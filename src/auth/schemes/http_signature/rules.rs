@@ -20,6 +20,7 @@ pub struct Signed {
     pub text: Vec<u8>,
     pub signature: Vec<u8>,
     coverage: Coverage,
+    covers_query: bool,
     body: Option<Box<dyn BodyCheck>>,
 }
 
@@ -48,7 +49,9 @@ impl Signed {
         let headers =
             names.clone().filter_map(|name| name.parse().ok()).chain([SIGNATURE]).collect();
         let coverage = Coverage { method: names.clone().any(|name| name == "@method"), headers };
-        Ok(Self { text, signature, coverage, body })
+        let covers_query =
+            names.clone().any(|name| matches!(name, "@query" | "@target-uri" | "@request-target"));
+        Ok(Self { text, signature, coverage, covers_query, body })
     }
 
     /// Call it once the key with this `fingerprint` has verified the signature.
@@ -60,7 +63,7 @@ impl Signed {
         fingerprint: &[u8; 32],
         created: i64,
     ) -> Verified {
-        let Self { text, signature, coverage, body } = self;
+        let Self { text, signature, coverage, covers_query, body } = self;
         // Anyone can change `s` in a valid ECDSA signature, so the nonce uses only `r`.
         let unique = [&text, &signature[..signature.len() / 2]];
         let nonce = Some(match text_parameter(&covered.params, "nonce") {
@@ -70,6 +73,7 @@ impl Signed {
         Verified {
             subject: Some(subject),
             key: Some(key),
+            bars_query_override: coverage.method && !covers_query,
             coverage,
             body,
             nonce,

@@ -129,7 +129,9 @@ impl Scheme for SignedBody {
         };
         delivery.update(&headers.frame.before)?;
         let (body, coverage) = (Box::new(delivery), layout.coverage());
-        Ok(Verified { body: Some(body), coverage, ..Verified::default() }.into())
+        let bars_query_override = coverage.method && !layout.signed.has_query();
+        Ok(Verified { body: Some(body), coverage, bars_query_override, ..Verified::default() }
+            .into())
     }
 
     /// A delivery names nobody.
