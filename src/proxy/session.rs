@@ -5,6 +5,8 @@ use std::future::poll_fn;
 use std::io;
 use std::time::Duration;
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 use futures_util::FutureExt;
 use h2::client::{ResponseFuture, SendRequest};
@@ -250,12 +252,13 @@ impl Receiver {
     }
 
     /// Whether the upstream may now take every request on this connection for one of this caller.
-    /// A 401 with a token only asks for the next step of the handshake.
+    /// Only NTLM's challenge shows that it does not: an application's 401 to a caller who has
+    /// signed in may carry a token too, the last of the handshake.
     pub fn may_remember_caller(&self, request: &HeaderMap) -> bool {
         let Self::Http1(reader) = self else { return false };
         request.get_all(AUTHORIZATION).iter().any(signs_in_a_connection)
             && !(reader.head.status == StatusCode::UNAUTHORIZED
-                && reader.head.values(WWW_AUTHENTICATE).any(signs_in_a_connection))
+                && reader.head.values(WWW_AUTHENTICATE).flat_map(items).any(is_ntlm_challenge))
     }
 
     /// Whether the upstream has said that it did not act on the request (RFC 9113, section 8.7).
@@ -292,12 +295,21 @@ impl Receiver {
     }
 }
 
-/// These schemes authenticate a connection and not a request (RFC 4559, section 6).
+/// These schemes authenticate a connection and not a request (RFC 4559, section 6). WinRM uses the
+/// last two.
 fn signs_in_a_connection(line: &HeaderValue) -> bool {
-    ["NTLM ", "Negotiate "].iter().any(|scheme| {
-        let start = line.as_bytes().get(..scheme.len());
-        start.is_some_and(|start| start.eq_ignore_ascii_case(scheme.as_bytes()))
-    })
+    let scheme = line.as_bytes().split(u8::is_ascii_whitespace).next().unwrap_or_default();
+    ["NTLM", "Negotiate", "Kerberos", "CredSSP"]
+        .iter()
+        .any(|name| scheme.eq_ignore_ascii_case(name.as_bytes()))
+}
+
+/// Whether the token holds the second of NTLM's three messages, bare or wrapped in SPNEGO.
+fn is_ntlm_challenge(challenge: &[u8]) -> bool {
+    let token = challenge.rsplit(|&byte| byte == b' ').next().unwrap_or_default();
+    STANDARD
+        .decode(token)
+        .is_ok_and(|message| memchr::memmem::find(&message, b"NTLMSSP\0\x02\0\0\0").is_some())
 }
 
 impl ReadBody for Receiver {

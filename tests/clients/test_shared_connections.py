@@ -9,7 +9,7 @@ import threading
 
 import pytest
 from harness import free_port, run, server
-from wire import ask, message
+from wire import Connection, ask, message
 
 HOST = ("Host", "a.test")
 
@@ -71,6 +71,28 @@ def test_a_connection_that_has_signed_in_serves_nobody_else(scheme, scripted):
     )
     assert run("curl", "-s", *login, gateway.url).stdout == b"Ada's mail"
     assert ask(gateway.port, message("GET", "/", [HOST])).status == 401
+
+
+@pytest.mark.parametrize(
+    ("scheme", "status"), [("Negotiate", 401), ("Kerberos", 200), ("CredSSP", 200)]
+)
+def test_a_connection_serves_nobody_else_after_the_last_token(scheme, status, scripted):
+    """An application may refuse one page to a caller whom its server has signed in."""
+
+    def remembers_its_user(peer):
+        while not peer.head().get("Authorization"):
+            peer.answer("401 Unauthorized", "", f"WWW-Authenticate: {scheme}")
+        peer.answer(f"{status} Signed in", "", f"WWW-Authenticate: {scheme} oQcwBaADCgEA")
+        while True:
+            peer.head()
+            peer.answer("200 OK", "Ada's mail")
+
+    gateway = scripted(remembers_its_user)
+    login = ("Authorization", f"{scheme} YQ==")
+    with Connection(gateway.port) as connection:
+        for headers, expected in [([HOST, login], status), ([HOST], 401)]:
+            connection.send(message("GET", "/", headers))
+            assert connection.receive().status == expected
 
 
 def call(gateway, name, method="GET", body=None):
