@@ -35,7 +35,8 @@ pub fn prepare(
     target: &[u8],
 ) -> Result<(Box<Unsigned>, Lines), Refusal> {
     let head = policy.request.head;
-    if matches!(head.method.as_str(), "TRACE" | "TRACK") {
+    let methods = policy.request.possible_methods();
+    if methods.iter().any(|method| matches!(method.as_str(), "TRACE" | "TRACK")) {
         return Err(Cause::MethodNotAllowed.because("its answer would show the route's credential"));
     }
     let removed = Removed::of(sign_as, policy);
