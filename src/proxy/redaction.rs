@@ -1,8 +1,11 @@
 //! Keeps the credential that `sign_as` has made out of the headers of the response.
 
+use std::borrow::Cow;
+
 use http::header::WWW_AUTHENTICATE;
 use http::{HeaderName, HeaderValue};
 use memchr::memmem::find;
+use percent_encoding::percent_decode;
 
 use crate::http::fields::Section;
 
@@ -48,7 +51,10 @@ impl Redaction {
         let quotes = |value: &HeaderValue| {
             let shown = self.without_query(value);
             let shown = shown.as_ref().unwrap_or(value).as_bytes();
-            self.proofs.iter().any(|proof| find(shown, proof).is_some())
+            // A URL or a cookie holds the `+`, `/` and `=` of base64 escaped.
+            let unescaped: Cow<[u8]> = percent_decode(shown).into();
+            let has_proof = |text: &[u8]| self.proofs.iter().any(|it| find(text, it).is_some());
+            has_proof(shown) || has_proof(&unescaped)
         };
         name == WWW_AUTHENTICATE
             || name == "server-authorization"
