@@ -1,8 +1,8 @@
 """With `sign_as`, no credential crosses the gateway in either direction, however it is spelled."""
 
 import requests
-from harness import Handler
-from test_sign_as import BEARER, route
+from harness import Handler, free_port, run, server
+from test_sign_as import BEARER, CALLER, route
 
 
 def test_an_override_cannot_ask_for_trace(start, upstream):
@@ -35,3 +35,27 @@ def test_an_escaped_credential_does_not_come_back(start, upstream):
     answers = [requests.get(gateway.url + path).headers for path in ["/token", "/password"]]
     assert [headers.get("Location") for headers in answers] == [None, None]
     assert {headers["Content-Location"] for headers in answers} == {"/login?refused=a%2Bb"}
+
+
+def test_php_finds_no_token_of_the_caller(start, tmp_path):
+    port, script = free_port(), tmp_path / "index.php"
+    script.write_text("<?php echo json_encode([$_GET, $_COOKIE]);")
+    source = f"[auth.a]\nscheme = 'bearer'\ntokens.alice = '{CALLER}'\ncookie = 'my_token'"
+    url = f"http://127.0.0.1:{port}"
+    gateway = start(source + route(url, BEARER, "", "a", "/closed") + route(url, BEARER))
+    cookies = f"my_token={CALLER}; my.token={CALLER}; my[token={CALLER}; b=2"
+    with server(port, "php", "-S", f"127.0.0.1:{port}", script):
+        found = [
+            run("curl", "-sg", *options, gateway.url + target).stdout.decode()
+            for target, *options in [
+                ("/?access_token%00a=mine&access[token%00]=mine&a=1",),
+                ("/closed", f"-HCookie: {cookies}"),
+            ]
+        ]
+    assert found == ['[{"a":"1"},[]]', '[[],{"b":"2"}]']
+
+
+def test_a_name_in_brackets_is_removed_too(start, upstream):
+    gateway = start(route(upstream.url, BEARER))
+    run("curl", "-sg", f"{gateway.url}/?[access_token]=mine&access_token]=mine&a[access_token]=1")
+    assert upstream.seen[0][0] == "/?a[access_token]=1"

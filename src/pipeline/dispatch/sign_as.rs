@@ -20,7 +20,7 @@ pub struct Lines(Vec<(Vec<u8>, HeaderValue)>);
 /// The places that may hold the caller's credential, or one for the upstream.
 #[derive(Default)]
 struct Removed {
-    /// Folded, as are the parameters.
+    /// Folded, as are the parameters and the cookies.
     headers: Vec<String>,
     parameters: Vec<String>,
     cookies: Vec<String>,
@@ -102,7 +102,7 @@ impl Removed {
             let header = carrier.header().filter(|name| *name != COOKIE);
             removed.headers.extend(header.map(|name| fold(name).into_owned()));
             // `locate` names one place, but a token may be in several at once.
-            removed.cookies.extend(source.token_cookie.clone());
+            removed.cookies.extend(source.token_cookie.as_deref().map(fold_parameter));
             removed.parameters.extend(source.token_parameter.as_deref().map(fold_parameter));
         }
         removed
@@ -119,8 +119,8 @@ impl Removed {
         }
         let stays = |pair: &&[u8]| {
             let name = pair.split(|&byte| byte == b'=').next().unwrap_or_default().trim_ascii();
-            let name = percent_encoding::percent_decode(name);
-            !pair.is_empty() && !self.cookies.iter().any(|own| name.clone().eq(own.bytes()))
+            let name = fold_parameter(&String::from_utf8_lossy(name));
+            !pair.is_empty() && !self.cookies.contains(&name)
         };
         let pairs = value.as_bytes().split(|&byte| byte == b';').map(<[u8]>::trim_ascii);
         let line = pairs.filter(stays).collect::<Vec<_>>().join(&b"; "[..]);
@@ -160,11 +160,14 @@ fn parse(fields: &Fields) -> impl Iterator<Item = (&[u8], HeaderName, HeaderValu
     })
 }
 
-/// The name as the most lenient framework reads it. To PHP, `a.b`, `a+b` and `a_b[]` are all `a_b`.
+/// The name as the most lenient framework reads it. To PHP, `a.b`, `a+b`, `a_b[]` and `a_b%00c`
+/// are all `a_b`, and so is `[a_b]` to Rack.
 fn fold_parameter(name: &str) -> String {
     let decoded = percent_decode_str(name).decode_utf8_lossy().to_ascii_lowercase();
-    let unindexed = decoded.split_once('[').filter(|(_, rest)| rest.contains(']'));
-    let name = unindexed.map_or(&*decoded, |(name, _)| name).trim_start_matches([' ', '+']);
+    let name = decoded.split('\0').next().unwrap_or_default();
+    let name = name.trim_start_matches([' ', '+', '[', ']']);
+    let unindexed = name.split_once('[').filter(|(_, rest)| rest.contains(']'));
+    let name = unindexed.map_or(name, |(name, _)| name).trim_end_matches(']');
     name.replace(|letter: char| letter.is_ascii() && !letter.is_ascii_alphanumeric(), "-")
 }
 
