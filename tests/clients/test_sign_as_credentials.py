@@ -1,7 +1,7 @@
 """With `sign_as`, no credential crosses the gateway in either direction, however it is spelled."""
 
 import requests
-from harness import Handler, free_port, run, server
+from harness import ROOT, Handler, free_port, run, server
 from test_sign_as import BEARER, CALLER, route
 
 
@@ -59,3 +59,21 @@ def test_a_name_in_brackets_is_removed_too(start, upstream):
     gateway = start(route(upstream.url, BEARER))
     run("curl", "-sg", f"{gateway.url}/?[access_token]=mine&access_token]=mine&a[access_token]=1")
     assert upstream.seen[0][0] == "/?a[access_token]=1"
+
+
+def test_the_documented_option_keeps_the_upstreams_session_from_the_caller(start, tmp_path):
+    port, script = free_port(), tmp_path / "index.php"
+    script.write_text(
+        """<?php session_start(['save_path' => __DIR__]);
+        $_SESSION['user'] ??= $_SERVER['PHP_AUTH_USER'] ?? null;
+        echo $_SESSION['user'] ?? 'nobody';"""
+    )
+    url, basic = f"http://127.0.0.1:{port}", "scheme = 'basic', id = 'gateway', secret = 'hunter22'"
+    option = 'strip_response_headers = ["Set-Cookie"]'
+    assert option in (ROOT / "docs/sign-as.md").read_text()
+    gateway = start(route(url, basic, path="/plain") + route(url, basic, option, path="/stripped"))
+    with server(port, "php", "-S", f"127.0.0.1:{port}", script):
+        for path, user in [("/plain", "gateway"), ("/stripped", "nobody")]:
+            response = requests.get(gateway.url + path)
+            assert response.text == "gateway"
+            assert requests.get(url, cookies=response.cookies.get_dict()).text == user
