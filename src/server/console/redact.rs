@@ -5,6 +5,7 @@
 //! has a shape that is known to be harmless.
 
 use std::cell::OnceCell;
+use std::collections::BTreeSet;
 
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use http::header::{AUTHORIZATION, CONTENT_TYPE, DATE, HOST};
@@ -28,11 +29,19 @@ pub struct Redactor<'a> {
     private: OnceCell<Vec<u8>>,
     /// What the base64 in those parts stands for, such as a token's claims.
     unpacked: OnceCell<Vec<u8>>,
+    /// The words of the request's user and password.
+    password_words: OnceCell<BTreeSet<Vec<u8>>>,
 }
 
 impl<'a> Redactor<'a> {
     pub fn new(config: &'a Config, kept: &'a Kept) -> Self {
-        Self { config, kept, private: OnceCell::new(), unpacked: OnceCell::new() }
+        Self {
+            config,
+            kept,
+            private: OnceCell::new(),
+            unpacked: OnceCell::new(),
+            password_words: OnceCell::new(),
+        }
     }
 
     /// Of an id that the caller chose, only the first quarter.
@@ -126,9 +135,11 @@ impl<'a> Redactor<'a> {
 
     /// The user and the password may have been swapped, so both count.
     fn is_in_password(&self, word: &str) -> bool {
-        let pair = self.kept.message.as_ref().and_then(basic_pair).unwrap_or_default();
-        let mut parts = pair.split(|byte| b": ".contains(byte));
-        !word.is_empty() && parts.any(|part| part == word.as_bytes()) && !self.is_public(word)
+        let words = self.password_words.get_or_init(|| {
+            let pair = self.kept.message.as_ref().and_then(basic_pair).unwrap_or_default();
+            pair.split(|byte| b": ".contains(byte)).map(<[u8]>::to_vec).collect()
+        });
+        !word.is_empty() && words.contains(word.as_bytes()) && !self.is_public(word)
     }
 
     /// The name of a caller, a scheme, an algorithm or a digest's header.
