@@ -21,7 +21,8 @@ pub struct Options {
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Kind {
-    /// NAME.secret, for jwt, shaarli, hawk, signed-url, http-signature, aws-sigv4 and most webhooks
+    /// NAME.secret, for jwt, shaarli, hawk, signed-url, http-signature, cavage, aws-sigv4 and most
+    /// webhooks
     Secret,
     /// NAME.token, and its digest in NAME.sha256, for bearer
     Token,

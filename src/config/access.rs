@@ -15,8 +15,8 @@ use crate::settings::{List, Table, Value, keys};
 keys! {
     pub mod keys {
         /// Any one of these sources may admit a caller. In an inner list, all the sources must
-        /// verify the request, and the first names the caller. `"anonymous"` admits callers with no
-        /// credential.
+        /// verify the request, and the first names the caller. On a route, `"anonymous"` admits
+        /// callers with no credential.
         auth: List<List<String>> = required;
         /// Only these callers are admitted, and others get 403. Write each as `"source:subject"`,
         /// where `*` in the subject matches any characters.
@@ -26,7 +26,7 @@ keys! {
         allow_from: List<IpNet> = described("any address");
         /// These callers get 403 even if another rule admits them. Write them as in `allow`.
         deny: List<String>;
-        /// A token whose `jti` is listed here gets 403.
+        /// A token whose `jti` or `uti` is listed here gets 403.
         deny_token_ids: List<String>;
     }
 }

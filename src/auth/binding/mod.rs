@@ -30,8 +30,8 @@ keys! {
         dpop: Demand;
         /// A DPoP proof's `iat` may differ from the gateway's clock by this much.
         dpop_max_skew: Timeout = default("1m");
-        /// Accepts tokens that are bound to a client certificate. TLS listeners then ask for one.
-        /// `"required"` refuses unbound tokens.
+        /// Accepts tokens that are bound to a client certificate. TLS listeners then ask for one,
+        /// unless `certificate_header` is set. `"required"` refuses unbound tokens.
         certificate_bound: Demand;
         /// Trusted proxies report the client's certificate in this header.
         certificate_header: HeaderName = described("the TLS handshake");

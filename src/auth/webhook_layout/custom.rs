@@ -19,8 +19,8 @@ keys! {
         separator: String = default(",");
         /// With `"custom"`, the signature is written in this encoding.
         encoding: Encoding = default("hex");
-        /// With `"custom"`, the signature is made with this algorithm. A source needs a
-        /// `public_key` for `"ed25519"`.
+        /// With `"custom"`, the signature is made with this algorithm. For `"ed25519"`, a source
+        /// needs a `public_key`, and `sign_as` needs a `key`.
         algorithm: Named = default("hmac-sha256");
         /// With `"custom"`, this is the template of the signed text. It must have `{body}`, and may
         /// have `{timestamp}`, `{id}`, `{method}`, `{url}`, `{target}` and `{header:NAME}`.

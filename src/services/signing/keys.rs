@@ -10,7 +10,8 @@ use crate::settings::{Key, Pem, Required, Table, Value, keys};
 
 keys! {
     pub mod ecdsa_keys {
-        /// Makes deterministic ECDSA signatures, as RFC 6979 describes. It needs a P-384 key.
+        /// Makes deterministic ECDSA signatures, as RFC 6979 describes. It needs a P-384 key that
+        /// is not in hardware.
         deterministic: bool = default(false);
     }
 }

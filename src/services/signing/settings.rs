@@ -14,8 +14,8 @@ keys! {
     pub mod keys {
         /// Defines the signers by id. An id has up to 64 letters, digits, `-` and `_`.
         signers: Map<Named> = required;
-        /// Maps each `"source:subject"` to the ids of the signers that it may use. The first is its
-        /// default.
+        /// Maps each `"source:subject"` or `"source:*"` to the ids of the signers that it may use.
+        /// The first is its default.
         permissions: Map<List<String>> = required;
         /// Limits the size of a signing request's body.
         max_body: Size = default("256MiB");

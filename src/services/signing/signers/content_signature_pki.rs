@@ -32,7 +32,7 @@ use crate::settings::{Keys, Pem, Table, Timeout, keys};
 
 keys! {
     mod keys {
-        /// Holds the private key of the CA that issues the signer's leaf certificates.
+        /// Holds the P-256 or P-384 key of the CA that issues the signer's leaf certificates.
         issuer_key: SignerKey = required;
         /// Holds the certificate of the CA that `issuer_key` belongs to.
         issuer_certificate: Pem = required;
