@@ -296,7 +296,10 @@ def test_a_former_primary_that_comes_back_has_lost_the_nonces_since(stack, gatew
     assert {status(one, headers) for one in fleet for headers in passed} == {401}
 
 
-def test_a_primary_that_has_copied_a_replica_which_lagged_has_lost_nonces(stack, gateway):
+@pytest.mark.parametrize("has_newcomer", [False, True])
+def test_a_primary_that_has_copied_a_replica_which_lagged_has_lost_nonces(
+    has_newcomer, stack, gateway
+):
     """The gateways use no other server meanwhile, and this one keeps its run id."""
     primary, replica = (stack(Redis("--repl-diskless-sync-delay", 0)) for _ in range(2))
     fleet = [gateway(f"redis = '{primary.url}'", name) for name in "ab"]
@@ -313,6 +316,15 @@ def test_a_primary_that_has_copied_a_replica_which_lagged_has_lost_nonces(stack,
     copy(primary, replica)
     passed, admitted_at = admit_some(fleet[0]), last_beat()
     eventually(lambda: last_beat() > admitted_at + 1, "both gateways' heartbeats")
+    if has_newcomer:
+        for one in fleet:
+            one.process.send_signal(signal.SIGSTOP)
     copy(replica, primary)
+    if has_newcomer:
+        await_service(gateway(f"redis = '{primary.url}'", "c"))
+        epoch = primary.ask("hget", "countersign:{0}:state", "epoch")
+        for one in fleet:
+            one.process.send_signal(signal.SIGCONT)
+        eventually(lambda: epoch not in primary.ask("hgetall", "countersign:{0}:state"), "the news")
     await_service(*fleet)
     assert {status(one, headers) for one in fleet for headers in passed} == {401}

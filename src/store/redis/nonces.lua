@@ -8,6 +8,7 @@
 --   "used"         a claim that a gateway gave back after a loss
 --   "watched"      no claim yet, but a slow request that has the nonce is still arriving
 local SETTLE_MS, GRACE, WATCH, ABSENCE = 2000, 10, 30, 5
+local MIN_GAP_MS, KEEP_GAP_MS = 1000, 60000
 local PASSED, EXPOSED, REPLAYED, TOO_OLD, SETTLING, DELIVERED, IN_FLIGHT = 0, 1, 2, 3, 4, 5, 6
 
 local state, action = KEYS[1], ARGV[1]
@@ -36,11 +37,19 @@ local known_run, since, opens_ms, epoch, beat_ms =
 beat_ms = tonumber(beat_ms or 0)
 local has_lost = known_run ~= run
 if action == "beat" and not has_lost then
+    -- A gateway that has just started knows of no missing beat, and its own would hide them from the
+    -- others. So the lane keeps the longest recent stretch of time in which it has no beat.
+    local gap = redis.call("HMGET", state, "gap_from_ms", "gap_to_ms")
+    local from_ms, to_ms = tonumber(gap[1] or 0), tonumber(gap[2] or 0)
+    local kept_ms = now_ms - to_ms < KEEP_GAP_MS and to_ms - from_ms or 0
+    if beat_ms > 0 and now_ms - beat_ms > math.max(kept_ms, MIN_GAP_MS) then
+        redis.call("HSET", state, "gap_from_ms", beat_ms, "gap_to_ms", now_ms)
+    end
     -- A beat names the epoch that its gateway saw last, and when.
     local seen_ms = tonumber(ARGV[3])
     if ARGV[2] == epoch then
         -- If that beat is missing, the server has gone back to older data, such as a replica's.
-        has_lost = beat_ms < seen_ms
+        has_lost = beat_ms < seen_ms or from_ms < seen_ms and seen_ms < to_ms
     else
         -- If this epoch had begun by then, the server is a former primary that has missed claims.
         has_lost = since * 1000 <= seen_ms
