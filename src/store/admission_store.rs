@@ -24,7 +24,7 @@ pub struct AdmissionStore {
     pub(super) nonces: Nonces,
     rates: Rates,
     max_nonces: AtomicUsize,
-    journal: OnceLock<Arc<Journal>>,
+    pub(super) journal: OnceLock<Arc<Journal>>,
     pub(super) redis: Option<Redis>,
     /// After an upgrade, the process that keeps the nonces.
     pub(super) successor: RwLock<Option<Successor>>,

@@ -144,15 +144,23 @@ impl Inheritance<'_> {
     /// Takes on all that comes before the next mark, and returns what the mark says.
     async fn receive(&mut self) -> io::Result<u8> {
         let (nonces, now) = (&self.admission_store.nonces, now());
+        // A journal that the old process does not write lacks its nonces, as in a new `data_dir`.
+        let journal = self.admission_store.journal.get().filter(|journal| !journal.was_in_use);
         loop {
             let bytes = self.read().await?;
             match Change::decode(bytes, &mut self.link).await? {
-                Some(Change::Entry(entry)) => self._watches.extend(nonces.restore(entry, now)),
+                Some(Change::Entry(entry)) => {
+                    self._watches.extend(nonces.restore(entry, now));
+                    journal.inspect(|journal| journal.adopt(entry));
+                }
                 Some(Change::Lease(lease)) => {
                     nonces.restore_lease(lease);
                     self.leases.insert(lease.token, lease);
                 }
-                _ => return self.link.write_u8(KNOWS_LEASES).await.map(|()| bytes[1]),
+                _ => {
+                    self.admission_store.flush();
+                    return self.link.write_u8(KNOWS_LEASES).await.map(|()| bytes[1]);
+                }
             }
         }
     }

@@ -193,3 +193,15 @@ def test_a_kill_during_compaction_loses_no_claim(start, config):
         assert {deliver(gateway, event) for event in range(turn + 1)} == {REPEATED}
     await_small(gateway)
     assert all(path.read_bytes().startswith(HEADER) for path in folder.glob("*-*"))
+
+
+def test_an_upgrade_carries_the_nonces_to_a_new_data_dir(start, config):
+    gateway = start(config)
+    assert deliver(gateway, "kept") == TAKEN
+    path = gateway.folder / "countersign.toml"
+    path.write_text(path.read_text().replace("[server]", "[server]\ndata_dir = 'moved'"))
+    gateway.process.send_signal(signal.SIGUSR2)
+    found = eventually(lambda: re.search(r"process (\d+) has", gateway.messages()), "the upgrade")
+    os.kill(int(found[1]), signal.SIGKILL)
+    restart(gateway)
+    assert [deliver(gateway, event) for event in ("kept", "new")] == [REPEATED, TAKEN]

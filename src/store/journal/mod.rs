@@ -121,6 +121,17 @@ impl Journal {
         self.backlog.lock().entries.push((file_time(&claim), Entry::Claim(claim)));
     }
 
+    /// Records a claim or a mark of forgetting that did not arise in this process.
+    pub fn adopt(&self, entry: Entry) {
+        let expiry = match entry {
+            Entry::Claim(claim) => file_time(&claim),
+            // The sweep that drops this file keeps its marks, and must not find it half written.
+            Entry::Forgotten(..) => now() + SWEEP_INTERVAL.as_secs() as i64,
+            Entry::Release(_) | Entry::Watch(_) => return,
+        };
+        self.backlog.lock().entries.push((expiry, entry));
+    }
+
     /// Records the release of a claim, which must be in the journal. `held` is the number of nonces
     /// held.
     pub fn release(&self, claim: Claim, held: usize) {
