@@ -1,6 +1,8 @@
 """Redis with restricted users, TLS, Sentinel and Cluster, and through failovers."""
 
 import contextlib
+import hashlib
+import itertools
 import select
 import signal
 import socket
@@ -10,6 +12,7 @@ import time
 from pathlib import Path
 
 import pytest
+import requests
 from harness import BINARY, eventually, free_port, run
 from redis_setups import (
     PASSWORD,
@@ -328,3 +331,25 @@ def test_a_primary_that_has_copied_a_replica_which_lagged_has_lost_nonces(
         eventually(lambda: epoch not in primary.ask("hgetall", "countersign:{0}:state"), "the news")
     await_service(*fleet)
     assert {status(one, headers) for one in fleet for headers in passed} == {401}
+
+
+def test_a_shorter_pow_ttl_does_not_renew_a_proof_that_redis_has_lost(stack, gateway):
+    redis = stack(Redis())
+    paste = "[[route]]\npath = '/paste'\nauth = ['ci']\nservice = 'paste'\n"
+    paste += "[paste]\npow_difficulty = 1\npow_ttl = '1h'"
+    running = gateway(f"redis = '{redis.url}'\n{paste}")
+    await_service(running)
+
+    def prove():
+        challenge = requests.get(f"{running.url}/paste/challenge", headers=TOKEN).json()
+        for number in itertools.count():
+            if hashlib.sha256(f"{challenge['nonce']}:{number}".encode()).digest()[0] < 128:
+                return TOKEN | {"X-PoW-Token": challenge["token"], "X-PoW-Solution": str(number)}
+
+    proof = prove()
+    assert status(running, proof, "/paste", b"first") == 201
+    running.reload("'1h'", "'5m'")
+    redis.ask("flushall")
+    await_service(running)
+    assert status(running, proof, "/paste", b"second") == 400
+    assert status(running, prove(), "/paste", b"third") == 201

@@ -6,7 +6,7 @@ use sha2::{Digest, Sha256};
 use tokio::sync::OnceCell;
 
 use crate::clock::now;
-use crate::crypto::{Hash, MacKey, random_id};
+use crate::crypto::{Hash, MacKey};
 use crate::refusal::Refusal;
 use crate::services::call::{Context, ServiceCall};
 use crate::services::reply::Reply;
@@ -77,7 +77,8 @@ impl Challenges {
         if difficulty == 0 {
             return Ok(Reply::json(StatusCode::OK, &json!({ "enabled": false, "difficulty": 0 })));
         }
-        let (nonce, expires) = (random_id(), now() + lifetime);
+        let issued_at = now();
+        let (nonce, expires) = (new_nonce(issued_at), issued_at + lifetime);
         let terms = format!("{nonce}:{expires}:{difficulty}");
         let token = format!(
             "{terms}:{}",
@@ -131,7 +132,7 @@ impl Challenges {
             id,
             scheme: Claim::tag("proof-of-work"),
             dated: true,
-            signed_at: expires - self.lifetime,
+            signed_at: time_of_issue(id, expires).unwrap_or(expires - self.lifetime),
             keep_until: expires,
         }))
     }
@@ -144,6 +145,18 @@ pub async fn spend(proof: Option<Claim>, context: &Context) -> Result<(), Refusa
         ClaimError::TooOld => failed("Challenge expired"),
         other => other.into(),
     })
+}
+
+/// The nonce ends with its time of issue, which must not seem to move when `pow_ttl` changes. A
+/// proof could otherwise pass for one that is newer than a loss of nonces.
+fn new_nonce(issued_at: i64) -> String {
+    format!("{:016x}{issued_at:016x}", rand::random::<u64>())
+}
+
+/// Returns `None` for the nonce of an earlier build, which is random throughout.
+fn time_of_issue(nonce: [u8; 16], expires: i64) -> Option<i64> {
+    let time = i64::from_be_bytes(std::array::from_fn(|index| nonce[8 + index]));
+    (0..=expires).contains(&time).then_some(time)
 }
 
 fn key(secret: &[u8]) -> MacKey {
