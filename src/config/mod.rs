@@ -251,6 +251,11 @@ impl Config {
             || self.services().iter().any(|service| service.claims_nonces())
     }
 
+    /// The names of the schemes that the sources use.
+    pub fn scheme_names(&self) -> Vec<&'static str> {
+        self.replay_windows.keys().copied().collect()
+    }
+
     /// The longest replay window among the scheme's sources, since several of them may share a key.
     pub fn replay_window(&self, scheme: &str) -> Duration {
         self.replay_windows.get(scheme).copied().unwrap_or_default()

@@ -110,9 +110,14 @@ impl Gateway {
         if config.claims_nonces() {
             let folder = server.data_dir.join("nonces");
             create(&folder)?;
-            self.open_journal(&folder, occasion, server.drain_timeout)
-                .await
-                .map_err(|error| format!("cannot use {}: {error}", folder.display()))?;
+            // The old process would go on admitting requests that this one never hears of.
+            if occasion == Occasion::Upgrade && context.admission_store.is_leaving_redis(&folder) {
+                return Err("removing `redis` from [store] takes a restart".into());
+            }
+            let unusable = |error: io::Error| format!("cannot use {}: {error}", folder.display());
+            self.open_journal(&folder, occasion, server.drain_timeout).await.map_err(unusable)?;
+            let schemes = config.scheme_names();
+            context.admission_store.track_redis(&folder, &schemes).await.map_err(unusable)?;
         }
         if config.traces.is_some() {
             self.spans.start().map_err(cannot_start)?;

@@ -48,6 +48,9 @@ pub enum Entry {
 }
 
 impl Claim {
+    /// The scheme of the paste service's challenges.
+    pub const PROOF_OF_WORK: &str = "proof-of-work";
+
     pub fn tag(scheme: &str) -> SchemeTag {
         std::array::from_fn(|index| scheme.as_bytes().get(index).copied().unwrap_or(0))
     }

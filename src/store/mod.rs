@@ -5,6 +5,7 @@ mod claim;
 mod delivery;
 mod handover;
 mod journal;
+mod leaving_redis;
 mod nonces;
 mod rates;
 pub mod records;

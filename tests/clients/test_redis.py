@@ -3,6 +3,8 @@
 import contextlib
 import hashlib
 import itertools
+import os
+import re
 import select
 import signal
 import socket
@@ -353,3 +355,30 @@ def test_a_shorter_pow_ttl_does_not_renew_a_proof_that_redis_has_lost(stack, gat
     await_service(running)
     assert status(running, proof, "/paste", b"second") == 400
     assert status(running, prove(), "/paste", b"third") == 201
+
+
+def test_requests_do_not_pass_again_when_redis_is_given_up(stack, gateway):
+    store = f"redis = '{stack(Redis()).url}'"
+    running = gateway(store)
+    await_service(running)
+    passed, path = admit_some(running), running.folder / "countersign.toml"
+    path.write_text(path.read_text().replace(store, ""))
+    for _ in range(2):
+        running.process.terminate()
+        running.process.wait()
+        running.start()
+        assert {status(running, headers) for headers in passed} == {401}
+        assert status(running, signed()) == 200
+
+
+def test_an_upgrade_cannot_give_redis_up(stack, gateway):
+    store = f"redis = '{stack(Redis()).url}'"
+    running = gateway(store)
+    path = running.folder / "countersign.toml"
+    path.write_text(path.read_text().replace(store, ""))
+    running.process.send_signal(signal.SIGUSR2)
+    eventually(lambda: "upgraded" in running.messages(), "the outcome")
+    for successor in re.findall(r"process (\d+) has taken over", running.messages()):
+        os.kill(int(successor), signal.SIGKILL)
+    assert "removing `redis` from [store] takes a restart" in running.messages()
+    await_service(running)

@@ -130,7 +130,7 @@ impl Challenges {
         }
         Ok(Some(Claim {
             id,
-            scheme: Claim::tag("proof-of-work"),
+            scheme: Claim::tag(Claim::PROOF_OF_WORK),
             dated: true,
             signed_at: time_of_issue(id, expires).unwrap_or(expires - self.lifetime),
             keep_until: expires,
