@@ -8,10 +8,13 @@ use tokio::io::{AsyncBufRead, AsyncBufReadExt};
 
 use crate::pipeline::Peer;
 
+/// The most that a header of version 1 may take.
+const MAX_LINE: usize = 107;
+
 /// Reads the header and no byte after it, and makes `peer` the client that it names. The error is
 /// `InvalidData` if the connection starts with something else.
 ///
-/// The parser bounds a header: at 107 bytes in version 1, and at 64 KiB in version 2.
+/// A header has at most 107 bytes in version 1, and 64 KiB in version 2.
 pub async fn read(stream: &mut (impl AsyncBufRead + Unpin), peer: &mut Peer) -> io::Result<()> {
     let mut received = Vec::new();
     loop {
@@ -21,7 +24,7 @@ pub async fn read(stream: &mut (impl AsyncBufRead + Unpin), peer: &mut Peer) -> 
         }
         received.extend_from_slice(more);
         match ProxyHeader::parse(&received, ParseConfig::default()) {
-            Ok((header, length)) => {
+            Ok((header, length)) if is_well_formed(&received[..length]) => {
                 stream.consume(length.saturating_sub(before));
                 let source = header.proxied_address().map(|addresses| addresses.source.ip());
                 peer.relay_for(source.map(|address| address.to_canonical()));
@@ -29,7 +32,14 @@ pub async fn read(stream: &mut (impl AsyncBufRead + Unpin), peer: &mut Peer) -> 
                 return Ok(());
             }
             Err(Error::BufferTooShort) => stream.consume(received.len() - before),
-            Err(_) => return Err(io::ErrorKind::InvalidData.into()),
+            Ok(_) | Err(_) => return Err(io::ErrorKind::InvalidData.into()),
         }
     }
+}
+
+/// In version 1, the parser takes any byte after `PROXY`, and a line of any length that comes whole.
+fn is_well_formed(header: &[u8]) -> bool {
+    header
+        .strip_prefix(b"PROXY")
+        .is_none_or(|rest| rest.starts_with(b" ") && header.len() <= MAX_LINE)
 }

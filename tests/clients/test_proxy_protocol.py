@@ -77,6 +77,7 @@ def test_a_header_may_come_in_any_pieces_and_lends_no_trust(relayed, upstream):
         (line("::ffff:192.0.2.7", "TCP6", "::1"), "192.0.2.7"),
         (line("198.51.100.7"), "203.0.113.9, 198.51.100.7"),
         (b"PROXY UNKNOWN\r\n", "127.0.0.1"),
+        (b"PROXY UNKNOWN ".ljust(105, b"a") + b"\r\n", "127.0.0.1"),
         (version_2(0x21, 0x11, IPV4), "192.0.2.7"),
         (version_2(0x21, 0x11, IPV4 + b"\xea\x10\x00" + bytes(4096)), "192.0.2.7"),
         (version_2(0x20, 0x11, IPV4), "127.0.0.1"),
@@ -99,6 +100,8 @@ def test_a_connection_with_no_valid_header_is_refused_and_logged(relayed, upstre
     headers = [
         b"",
         line("192.0.2.777"),
+        b"PROXY-UNKNOWN\r\n",
+        b"PROXY UNKNOWN ".ljust(106, b"a") + b"\r\n",
         line("::1"),
         b"PROXY TCP4 " + b"1" * 200,
         version_2(0x31, 0x11, IPV4),
