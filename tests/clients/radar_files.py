@@ -3,8 +3,10 @@
 import ctypes
 import datetime
 import os
+import re
+import struct
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +30,11 @@ SOURCES = """<?xml version='1.0' encoding='UTF-8'?>
   </se>
 </radar-db>
 """
+
+# h5py has no call for HDF5's checksum, but its library has.
+CHECKSUM = ctypes.CDLL(h5py.h5p.__file__).H5_checksum_metadata
+CHECKSUM.argtypes = [ctypes.c_char_p, ctypes.c_size_t, ctypes.c_uint32]
+CHECKSUM.restype = ctypes.c_uint32
 
 
 def create(path: Path, file_format: str) -> Any:
@@ -94,3 +101,32 @@ def where(
         "value_type": value_type,
         "value": value,
     }
+
+
+def checksum(content: bytes | bytearray, start: int, end: int, field: int) -> bytes:
+    """Of a structure whose checksum is at `field`. One that lies inside it counts as zeros."""
+    covered = bytes(content[start:field]) + (bytes(4) + content[field + 4 : end]) * (field < end)
+    return struct.pack("<I", CHECKSUM(covered, len(covered), 0))
+
+
+def checksummed(content: bytes) -> Iterator[tuple[int, int, int]]:
+    """The start, the end and the checksum's place of each structure that has one."""
+    for found in re.finditer(b"\x89HDF|OHDR|OCHK|BTHD|BTIN|BTLF|FRHP|FHIB|FHDB", content):
+        start = found.start()
+        if found[0] == b"FHDB":
+            tries = [(start + (512 << n), start + at) for n in range(4) for at in range(14, 22)]
+        else:
+            tries = [(end, end) for end in range(start + 8, start + 4096)]
+        for end, field in tries:
+            if content[field : field + 4] == checksum(content, start, end, field):
+                yield start, end, field
+                break
+
+
+def add_each_structure(file: Any) -> None:
+    """With this many attributes and members, the newest format keeps them in heaps."""
+    file.attrs.update({f"a{number}": f"text {number}" for number in range(30)})
+    file.attrs.update(pair=complex(1, 2), flag=True, texts=["a", "b"], grid=numpy.ones((2, 2)))
+    for number in range(10):
+        file[f"link{number}"] = file["what"] if number % 2 else h5py.SoftLink("/what")
+    del file["dataset1/how"].attrs["startazA"]

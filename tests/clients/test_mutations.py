@@ -4,19 +4,15 @@ COUNTERSIGN_SEED chooses other changes, and COUNTERSIGN_MUTATIONS how many each 
 """
 
 import base64
-import ctypes
 import os
 import random
 import re
-import struct
 from collections import Counter
 from pathlib import Path
 
-import h5py
-import numpy
 import pytest
 import radar_node
-from radar_files import FORMATS, radar_file
+from radar_files import FORMATS, add_each_structure, checksum, checksummed, radar_file
 from test_rpmsign import (  # noqa: F401
     before_payload_digests,
     header,
@@ -32,11 +28,6 @@ from test_rpmsign import (  # noqa: F401
 SEED = os.environ.get("COUNTERSIGN_SEED", "1")
 COUNT = int(os.environ.get("COUNTERSIGN_MUTATIONS", "200"))
 MAX_GROWTH = 64 << 20
-
-# h5py has no call for HDF5's checksum, but its library has.
-CHECKSUM = ctypes.CDLL(h5py.h5p.__file__).H5_checksum_metadata
-CHECKSUM.argtypes = [ctypes.c_char_p, ctypes.c_size_t, ctypes.c_uint32]
-CHECKSUM.restype = ctypes.c_uint32
 
 
 def mutate(chance, whole, places, order):
@@ -62,35 +53,6 @@ def mutate(chance, whole, places, order):
 def peak_memory(gateway):
     status = Path(f"/proc/{gateway.process.pid}/status").read_text()
     return int(re.findall(r"VmHWM:\s+(\d+)", status)[0]) << 10
-
-
-def checksum(content, start, end, field):
-    """Of a structure whose checksum is at `field`. One that lies inside it counts as zeros."""
-    covered = content[start:field] + (bytes(4) + content[field + 4 : end]) * (field < end)
-    return struct.pack("<I", CHECKSUM(bytes(covered), len(covered), 0))
-
-
-def checksummed(content):
-    """The start, the end and the checksum's place of each structure that has one."""
-    for found in re.finditer(b"\x89HDF|OHDR|OCHK|BTHD|BTIN|BTLF|FRHP|FHIB|FHDB", content):
-        start = found.start()
-        if found[0] == b"FHDB":
-            tries = [(start + (512 << n), start + at) for n in range(4) for at in range(14, 22)]
-        else:
-            tries = [(end, end) for end in range(start + 8, start + 4096)]
-        for end, field in tries:
-            if content[field : field + 4] == checksum(content, start, end, field):
-                yield start, end, field
-                break
-
-
-def add_each_structure(file):
-    """With this many attributes and members, the newest format keeps them in heaps."""
-    file.attrs.update({f"a{number}": f"text {number}" for number in range(30)})
-    file.attrs.update(pair=complex(1, 2), flag=True, texts=["a", "b"], grid=numpy.ones((2, 2)))
-    for number in range(10):
-        file[f"link{number}"] = file["what"] if number % 2 else h5py.SoftLink("/what")
-    del file["dataset1/how"].attrs["startazA"]
 
 
 @pytest.mark.parametrize("file_format", FORMATS)
