@@ -69,9 +69,10 @@ released: tools ## Run the released commit's tests on this build, and upgrade it
 	[ -n "$$RELEASED_TREE" ] || [ -e target/released/countersign ] || scripts/build-released target/released
 	pytest --capture=no tests/released
 
-fuzz: cmake .tools/bin/cargo-fuzz .tools/python/installed ## Five minutes for each parser
+fuzz: cmake .tools/python/installed ## Five minutes for each parser, with its coverage
 	scripts/install-debian g++ gnupg openssl tzdata
 	cargo build
+	scripts/fuzz build
 	scripts/fuzz $(or $(SECONDS),300) $(TARGETS)
 
 deb: build ## Build target/countersign_VERSION_ARCHITECTURE.deb
@@ -81,9 +82,6 @@ deb: build ## Build target/countersign_VERSION_ARCHITECTURE.deb
 image: build ## Build a container image as target/countersign_VERSION_ARCHITECTURE.tar
 	scripts/install-debian binutils buildah ca-certificates tzdata
 	scripts/build-image
-
-.tools/bin/cargo-fuzz:
-	cargo install --locked --debug --root .tools cargo-fuzz
 
 cmake:
 	@scripts/install-cmake

@@ -6,14 +6,16 @@ import io
 import json
 import re
 import struct
-import subprocess
 import sys
 import tempfile
 import zipfile
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parents[1]
-SECRET = "c2VjcmV0IG9mIHRoZSBzZWVkcw=="
+import connection_seeds
+import file_seeds
+import signed_seeds
+from corpus import ROOT, SECRET, der, run, seed
+
 FORMATS = [
     "github",
     "stripe",
@@ -79,16 +81,6 @@ SERVICES = f"""
 """
 
 
-def run(*command: str) -> bytes:
-    return subprocess.run(command, check=True, capture_output=True).stdout
-
-
-def seed(target: str, *inputs: bytes | str) -> None:
-    Path("corpus", target).mkdir(parents=True, exist_ok=True)
-    for content in (text.encode() if isinstance(text, str) else text for text in inputs):
-        Path("corpus", target, hashlib.sha1(content).hexdigest()).write_bytes(content)
-
-
 def keys(binary: str) -> None:
     for kind in ("p256", "rsa", "dsa", "ed25519", "certificate"):
         run(binary, "keygen", kind, kind)
@@ -123,10 +115,6 @@ def keys(binary: str) -> None:
     seed("keys", b"\1" + der(run("openssl", "rsa", "-in", "rsa.key", "-RSAPublicKey_out")))
     seed("keys", b"\2" + der(Path("certificate.pem").read_bytes()))
     seed("keys", b"\11" + Path("a.pub/meta").read_bytes(), b"\12" + Path("a.pub/1").read_bytes())
-
-
-def der(pem: bytes) -> bytes:
-    return base64.b64decode(re.sub(rb"-----.*-----", b"", pem))
 
 
 def credentials(binary: str) -> None:
@@ -265,60 +253,9 @@ def services() -> None:
     seed("archives", f"\2{changes}", f"\2{signed}")
 
 
-def rpm_header(*entries: tuple[int, int, int, bytes]) -> bytes:
-    """Each entry is a tag, a type, a count and the data."""
-    index, data = b"", b""
-    for tag, kind, count, value in entries:
-        index += struct.pack(">IIII", tag, kind, len(data), count)
-        data += value
-    return b"\x8e\xad\xe8\x01" + struct.pack(">III", 0, len(entries), len(data)) + index + data
-
-
-def rpm_packages() -> None:
-    """Most have no digest of the main header, so that changes to that header get further."""
-    payload_digest = (5092, 8, 1, hashlib.sha256(b"a").hexdigest().encode() + b"\0")
-    name = (1000, 6, 1, b"a\0")
-    for main in (rpm_header(name), rpm_header((5093, 4, 1, b"\0\0\0\x08"), name, payload_digest)):
-        for entries in (
-            [(62, 7, 16, bytes(16)), (268, 7, 2, b"ab"), (1008, 7, 300, bytes(300))],
-            [(270, 5, 1, struct.pack(">Q", len(main) + 1)), (274, 8, 2, b"a\0b\0")],
-            [(273, 6, 1, hashlib.sha256(main).hexdigest().encode() + b"\0"), (999, 7, 1, b"\0")],
-            [(1004, 7, 16, hashlib.md5(main + b"a").digest()), (1007, 3, 1, b"\0\1")],
-        ):
-            start = b"\xed\xab\xee\xdb".ljust(96, b"\0") + rpm_header(*entries)
-            seed("rpm", start + bytes(-len(start) % 8) + main + b"a")
-
-
-def radar_files() -> None:
-    sys.path.append(str(ROOT / "tests/clients"))
-    from radar_files import FORMATS, SOURCES, radar_file, where
-
-    tests = [
-        where("what/quantity", "like", ["D*"]),
-        where("where/elangle", "<", [9], "double"),
-        where("_exchange/what_age", ">", [0], "int"),
-    ]
-    Path("sources.xml").write_text(SOURCES)
-    Path("radars.toml").write_text(f"""
-        [exchange]
-        sources = "sources.xml"
-        inbox = "a"
-        inbox_name = "${{_baltrad/datetime_u:15:%Y/%M}}/${{what/source:CMT}}/${{/what/object}}.toupper(1)"
-        inbox_filter = '{json.dumps({"filter_type": "or_filter", "value": tests})}'
-        inboxes.b = {{ path = "b", name = "${{_baltrad/opera_filename}}${{/dataset1/where/elangle}}" }}
-        inboxes.c = {{ path = "c", name = "${{/a1}}/${{/a2}}.interval_l(5)" }}
-    """)
-    # With this many attributes and members, the newest format keeps them in heaps.
-    many = {f"a{number}": "text 12" for number in range(10)}
-    for name in FORMATS:
-        seed("odim", radar_file(file_format=name, change=lambda file: file.attrs.update(many)))
-    seed("odim", radar_file(kind="PVOL", angles=range(9), quantities=["TH"], file_format="latest"))
-
-
 def main() -> None:
     keys(binary := sys.argv[1])
     for name, text in [
-        ("routes", START),
         ("secrets", START + SECRETS),
         ("strangers", START + SECRETS.replace(SECRET, "A" * 28)),
         ("schemes", START + SECRETS + KEYS),
@@ -331,8 +268,10 @@ def main() -> None:
     seed("config", *(path.read_text() for path in ROOT.glob("config/*.toml")))
     credentials(binary)
     services()
-    rpm_packages()
-    radar_files()
+    connection_seeds.write()
+    file_seeds.rpm_packages()
+    file_seeds.radar_files()
+    signed_seeds.write(binary)
     claims = {
         "iat": 1800000000,
         "exp": 2e9,
@@ -353,6 +292,10 @@ def main() -> None:
         "1800000000.5",
     )
     seed("paths", "admin", "a/../admin", "%61dmin;x", "a%2Fb", "./%252e/\\admin", "Admin.", "admi")
+    seed("paths", "1/admin", "a/1/b/2", "a/b/c/../d", "s/%2e/x/..%23y", "s/1//admin", "a;b/%C3%A9")
+    seed("paths", "a/x/y/%2e%2e/z", "//a/a/1", "a%2fb", "a/%85/..%a0", "s/a%3fb/%61dmin")
+    own = ["/{id}/b", "/a/{id}/{id}", "/a/:id/*", "~ ^/a/[^/]+$", "/<int:id>/$x/<path:p>", "/a;b"]
+    seed("paths", *(f"a/%62/c\n{path}" for path in own))
 
 
 if __name__ == "__main__":

@@ -1,16 +1,16 @@
 //! `explain`'s input, and its search for mistakes.
-#![no_main]
 
 use std::sync::LazyLock;
 
 use countersign::internals::{Loaded, Request};
-use countersign_fuzz::{NOW, load};
+
+use crate::shared::{NOW, load};
 
 static SOURCES: LazyLock<Loaded> = LazyLock::new(|| load("secrets.toml"));
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+pub fn run(input: &[u8]) {
     // The search takes a thousand times as long as the parser, so most inputs skip it.
     if let Some(request) = Request::parse(input).filter(|_| input.len().is_multiple_of(16)) {
         SOURCES.explain(&request, NOW);
     }
-});
+}

@@ -1,16 +1,16 @@
 //! A file to sign. The first byte chooses the signer.
-#![no_main]
 
 use std::sync::LazyLock;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use countersign::internals::InProcess;
-use countersign_fuzz::{check_answer, load, sign};
+
+use crate::shared::{check_answer, load, sign};
 
 static GATEWAY: LazyLock<InProcess> =
     LazyLock::new(|| load("services.toml").start().expect("a gateway"));
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+pub fn run(input: &[u8]) {
     let Some((kind, file)) = input.split_first() else { return };
     let file = BASE64_STANDARD.encode(file);
     let (route, item) = match kind {
@@ -25,4 +25,4 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         _ => return,
     };
     check_answer(&sign(&GATEWAY, route, &item));
-});
+}

@@ -1,14 +1,15 @@
 //! The `Date` of both exchange schemes, and the other schemes' times.
-#![no_main]
 
 use std::sync::LazyLock;
 
 use countersign::internals::{Loaded, Request};
-use countersign_fuzz::{NOW, load};
+
+use crate::shared::{NOW, load};
 
 static SOURCES: LazyLock<Loaded> = LazyLock::new(|| load("schemes.toml"));
 
-libfuzzer_sys::fuzz_target!(|date: &str| {
+pub fn run(input: &[u8]) {
+    let Ok(date) = str::from_utf8(input) else { return };
     for credential in [
         "Authorization: exchange-crypto rsa:AAAA\nMessage-Id: 1".to_owned(),
         "Authorization: exchange-keyczar a:AAAA".to_owned(),
@@ -19,4 +20,4 @@ libfuzzer_sys::fuzz_target!(|date: &str| {
         let passes = Request::parse(text.as_bytes()).map(|request| SOURCES.verify(&request, NOW));
         assert_eq!(passes.unwrap_or(0), 0);
     }
-});
+}

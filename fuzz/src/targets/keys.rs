@@ -1,8 +1,8 @@
 //! A key or certificate. The first byte says how to wrap it, and where to use it.
-#![no_main]
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use countersign_fuzz::parse;
+
+use crate::shared::parse;
 
 const SIGNER: &str = "[signing]\npermissions.'a:b' = 'a'\n[signing.signers.a]";
 const LABELS: [&str; 8] = [
@@ -16,7 +16,7 @@ const LABELS: [&str; 8] = [
     "PGP PRIVATE KEY BLOCK",
 ];
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+pub fn run(input: &[u8]) {
     let Some((&kind, key)) = input.split_first() else { return };
     let text = match LABELS.get(usize::from(kind)) {
         Some(label) => format!(
@@ -48,4 +48,4 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
             return parse(source).expect("a source").publish(key);
         }
     });
-});
+}
