@@ -53,9 +53,9 @@ bench: cmake .tools/python/installed .tools/envoy/installed ## Measure against H
 	$(MAKE) build
 	python3 benches/compare.py $(ROWS)
 
-soak: build ## Ten minutes of mixed traffic, reloads and failures, on loopback
-	scripts/install-debian nginx-light wrk
-	python3 benches/soak.py $(or $(SECONDS),600)
+soak: build .tools/python/installed ## Half an hour of mixed traffic, reloads and failures, on loopback
+	scripts/install-debian nghttp2-client nginx-light openssl
+	python3 benches/soak.py $(or $(SECONDS),1800) $(JOBS)
 
 faults: tools ## Kill, pause and fail over three gateways and their stores, on loopback
 	cargo build --locked
