@@ -12,7 +12,7 @@ BENCH_PACKAGES := curl haproxy nghttp2-client nginx-light openssl postgresql red
 # The tests wait much of the time, so two run on each core.
 TEST_PROCESSES ?= $(shell echo $$(($$(nproc) < 4 ? 2 * $$(nproc) : 8)))
 
-.PHONY: run build test quick lint reference bench soak faults released fuzz deb image cmake tools
+.PHONY: run build test quick lint reference bench limits soak faults released fuzz deb image cmake tools
 
 run: cmake ## Start a gateway on loopback, and print requests to try
 	cargo build --bin countersign --example demo
@@ -52,6 +52,9 @@ bench: cmake .tools/python/installed .tools/envoy/installed ## Measure against H
 	cargo bench --no-run --bench verifiers
 	$(MAKE) build
 	python3 benches/compare.py $(ROWS)
+
+limits: build tools ## Try the limits that take long to reach
+	COUNTERSIGN=$(CURDIR)/target/release/countersign pytest -m slow
 
 soak: build .tools/python/installed ## Half an hour of mixed traffic, reloads and failures, on loopback
 	scripts/install-debian nghttp2-client nginx-light openssl

@@ -1,6 +1,7 @@
 import pytest
 from authorities import OpenSsl
 from harness import Gateway, Upstream, run
+from limits import MIB, usage
 from sites import sites
 from softhsm import Token
 
@@ -25,6 +26,21 @@ def start(tmp_path):
     yield start
     for gateway in started:
         gateway.kill()
+
+
+@pytest.fixture
+def capped(start):
+    """Starts gateways, and fails if one has passed its cap on memory or on seconds of CPU."""
+    caps = []
+
+    def capped(config, memory=200 * MIB, seconds=60, **options):
+        caps.append((start(config, **options), memory, seconds))
+        return caps[-1][0]
+
+    yield capped
+    for gateway, memory, seconds in caps:
+        peak, spent = usage(gateway)
+        assert peak < memory and spent < seconds
 
 
 @pytest.fixture

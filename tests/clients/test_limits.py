@@ -5,67 +5,16 @@ import contextlib
 import hmac
 import http.server
 import json
-import re
 import select
-import socket
 import threading
 import time
-from pathlib import Path
 
 import autograph
 import jwt
-import mohawk
 import pytest
 import requests
 from harness import cli, eventually
-
-SECRET = "a-shared-secret-for-tests"
-TOKEN = {"Authorization": f"Bearer {SECRET}"}
-SOURCES = f"""
-    [auth]
-    ci = {{ scheme = "bearer", tokens.deploy = "{SECRET}" }}
-    hawk = {{ scheme = "hawk", keys.alice = "{SECRET}", max_skew = "10m" }}
-    app = {{ scheme = "jwt", algorithms = "HS256", secret = "{SECRET}" }}
-    link = {{ scheme = "signed-url", secret = "{SECRET}" }}
-    signature = {{ scheme = "http-signature", keys.alice = "{SECRET}" }}
-"""
-MIB = 1 << 20
-MEMORY_CAP = 200 * MIB
-
-
-@pytest.fixture
-def capped(start):
-    """Fails if a gateway's memory ever passed the cap."""
-    gateways = []
-    yield lambda config: gateways.append(start(config)) or gateways[-1]
-    for gateway in gateways:
-        status = Path(f"/proc/{gateway.process.pid}/status").read_text()
-        assert int(re.findall(r"VmHWM:\s+(\d+)", status)[0]) * 1024 < MEMORY_CAP
-
-
-def edge(limit, attempt):
-    return attempt(limit), attempt(limit + 1)
-
-
-def call(gateway, path="/", method="POST", headers=TOKEN, **options):
-    url = gateway.url + path
-    return requests.request(method, url, headers=headers, timeout=100, **options).status_code
-
-
-def connect(gateway):
-    return socket.create_connection(("127.0.0.1", int(gateway.url.split(":")[2])), 30)
-
-
-def raw(gateway, head):
-    with connect(gateway) as client:
-        client.sendall(head.encode())
-        return int(client.recv(12)[9:])
-
-
-def hawk(gateway, body=b"", **options):
-    credentials = {"id": "alice", "key": SECRET, "algorithm": "sha256"}
-    sender = mohawk.Sender(credentials, gateway.url + "/", "POST", body, "", **options)
-    return {"Authorization": sender.request_header}
+from limits import MIB, SECRET, SOURCES, call, connect, edge, hawk, raw
 
 
 def test_heads(capped, upstream):
@@ -167,11 +116,9 @@ def test_a_responses_head(capped):
         gateway = capped(
             f"[[route]]\npath = '/'\nauth = 'anonymous'\nupstream = 'http://127.0.0.1:{server.server_port}'"
         )
-        statuses = [
-            raw(gateway, f"GET /{n} HTTP/1.1\r\nHost: a\r\n\r\n") for n in (256 << 10, 272 << 10)
-        ]
+        statuses = edge(256 << 10, lambda n: raw(gateway, f"GET /{n} HTTP/1.1\r\nHost: a\r\n\r\n"))
         server.shutdown()
-    assert statuses == [204, 502]
+    assert statuses == (204, 502)
 
 
 def test_pastes_and_files(capped):
@@ -261,12 +208,64 @@ def test_the_operators_files(upstream, tmp_path):
         (tmp_path / "countersign.toml").write_text(text)
         return cli(tmp_path, "check", check=False).returncode
 
-    def cost(number):
-        (tmp_path / "users").write_text(f"a:$2y${number}${'.' * 53}")
+    def users(text):
+        (tmp_path / "users").write_text(text)
         return check(f"{start}[auth.a]\nscheme = 'basic'\nhtpasswd = 'users'")
+
+    def cost(number):
+        return users(f"a:$2y${number}${'.' * 53}")
+
+    def rounds(number):
+        return users(f"a:$5$rounds={number}$salt${'.' * 43}")
+
+    def fixed_response(size):
+        (tmp_path / "page").write_bytes(bytes(size))
+        return check(f"{start}[[route]]\npath = '/a'\nauth = 'anonymous'\nrespond.file = 'page'")
 
     start = "listen.address = '127.0.0.1:0'" + upstream.route("anonymous")
     assert edge(16, cost) == (0, 1)
+    assert edge(5_000_000, rounds) == (0, 1)
+    assert edge(MIB, fixed_response) == (0, 1)
     assert edge(64 * MIB, lambda n: check(f"{start}#".ljust(n))) == (0, 1)
     assert edge(512 << 10, lambda n: check(f"{start}[server]\nmax_header_size = {n}")) == (0, 1)
     assert edge(40, lambda n: check(f"{start}[paste]\npow_difficulty = {n}")) == (0, 1)
+
+
+@pytest.mark.slow
+def test_a_file_that_the_configuration_names(upstream, tmp_path):
+    source = "listen.address = '127.0.0.1:0'\n[auth.a]\nscheme = 'basic'\nhtpasswd = 'users'"
+    (tmp_path / "countersign.toml").write_text(source + upstream.route("a"))
+
+    def check(size):
+        (tmp_path / "users").write_text(f"a:$2y$10${'.' * 53}\n#".ljust(size))
+        return cli(tmp_path, "check", check=False).returncode
+
+    assert edge(64 * MIB, check) == (0, 1)
+
+
+CONSOLE = "[admin]\naddress = '127.0.0.1:0'\n[admin.console]\nauth = 'ci'\n"
+ROUTE = "[[route]]\npath = '/a'\nauth = 'anonymous'\n"
+
+
+@pytest.mark.parametrize(
+    "text, limit",
+    [
+        ("[server]\nmax_streams = %d", 10_000),
+        (CONSOLE + "keep_refusals = %d", 100_000),
+        (CONSOLE + "keep_refusals = 1\nmax_kept_body = %d", 256 << 10),
+        (
+            f"[auth.a]\nscheme = 'jwt'\nalgorithms = 'HS256'\nsecret = '{SECRET}'\ncache_size = %d",
+            10**7,
+        ),
+        (ROUTE + "upstream = 'http://127.0.0.1:1'\nupstream_max_streams = %d", 10_000),
+        (ROUTE + "upstream = [{ url = 'http://127.0.0.1:1', weight = %d }]", 100),
+        (ROUTE + "respond.status = %d", 599),
+    ],
+)
+def test_the_highest_value_of_a_key(upstream, tmp_path, text, limit):
+    def check(value):
+        start = "listen.address = '127.0.0.1:0'" + SOURCES + upstream.route("ci")
+        (tmp_path / "countersign.toml").write_text(start + text % value)
+        return cli(tmp_path, "check", check=False).returncode
+
+    assert edge(limit, check) == (0, 1)
