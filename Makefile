@@ -7,7 +7,7 @@ TEST_PACKAGES := apache2-utils apksigner caddy default-jdk-headless devscripts d
 	php-arthurhoaro-web-thumbnailer php-malkusch-lock php-netscape-bookmark-parser php-parsedown \
 	php-parsedown-extra php-oscarotero-gettext php-pubsubhubbub-publisher
 TEST_PACKAGES += apache2-bin buildah git haproxy hdf5-tools litmus opensc rpm softhsm2
-BENCH_PACKAGES := curl haproxy nghttp2-client nginx-light openssl postgresql redis-server wrk
+BENCH_PACKAGES := curl gnupg haproxy nghttp2-client nginx-light openssl postgresql redis-server wrk
 
 # The tests wait much of the time, so two run on each core.
 TEST_PROCESSES ?= $(shell echo $$(($$(nproc) < 4 ? 2 * $$(nproc) : 8)))
