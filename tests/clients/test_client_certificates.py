@@ -148,6 +148,29 @@ def test_a_holder_in_ca_who_is_no_authority_cannot_issue(pki, start, upstream):
         assert "its issuer is not marked as a CA" in outcome(gateway, "admin", file)
 
 
+@pytest.mark.parametrize(
+    "issuer, extensions, may_issue",
+    [
+        (None, "extendedKeyUsage=clientAuth", False),
+        (None, "keyUsage=digitalSignature", False),
+        ("root", None, False),
+        (None, "keyUsage=keyCertSign", True),
+        (None, None, True),
+    ],
+)
+def test_a_certificate_without_basic_constraints_issues_only_if_openssl_lets_it(
+    issuer, extensions, may_issue, pki, start, upstream
+):
+    pki.make("alice", issuer, extensions)
+    pki.make("admin", "alice")
+    verified = pki("verify", "-partial_chain", "-CAfile", "alice.pem", "admin.pem", check=False)
+    assert (verified.returncode == 0) == may_issue
+    gateway = start(source("ca = 'alice.pem'", upstream))
+    assert outcome(gateway, "alice") == "alice"
+    found = outcome(gateway, "admin", "pem")
+    assert found == "admin" if may_issue else "its issuer is not marked as a CA" in found
+
+
 def test_the_subject_can_be_a_uri_dns_or_email_name(pki, start, upstream):
     spiffe = "spiffe://example.org/ns/shop/sa/orders"
     pki.make("workload", "root", f"{CLIENT}subjectAltName=critical,URI:{spiffe}", subject="/")

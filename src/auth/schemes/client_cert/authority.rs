@@ -145,7 +145,7 @@ impl Authorities {
         let path = path.collect::<Result<Vec<_>, _>>().map_err(|_| refuse(Error::BadDer))?;
         let (leaf, issuers) = (&path[0], &path[1..=below.len()]);
         // webpki takes all of `ca` for authorities. One holder there must not issue for another.
-        if issuers.last().is_some_and(is_marked_as_no_ca) {
+        if issuers.last().is_some_and(|top| !may_issue(top)) {
             return Err(refuse(Error::EndEntityUsedAsCa));
         }
         let is_constrained = issuers.iter().any(has_name_constraints);
@@ -185,8 +185,14 @@ fn may_stand_alone(own: &X509Certificate) -> bool {
         && !has_name_constraints(own)
 }
 
-fn is_marked_as_no_ca(certificate: &X509Certificate) -> bool {
-    matches!(certificate.basic_constraints(), Ok(Some(constraints)) if !constraints.value.ca)
+/// Old roots have no basicConstraints. As in OpenSSL, one counts as an authority if its keyUsage
+/// says so, or if it is of version 1 and names itself as its issuer.
+fn may_issue(own: &X509Certificate) -> bool {
+    match (own.basic_constraints(), own.key_usage()) {
+        (Ok(Some(constraints)), _) => constraints.value.ca,
+        (Ok(None), Ok(Some(usage))) => usage.value.key_cert_sign(),
+        _ => own.version() == X509Version::V1 && own.subject().as_raw() == own.issuer().as_raw(),
+    }
 }
 
 fn has_name_constraints(authority: &X509Certificate) -> bool {
