@@ -7,7 +7,7 @@ use serde_json::Value as Json;
 use crate::auth::binding::Confirmation;
 use crate::auth::callout::Answer;
 use crate::auth::claims::policy::{ClaimPolicy, Principal};
-use crate::auth::schemes::jwt::claims::{USUAL_EARLY_LEEWAY, seconds};
+use crate::auth::schemes::jwt::claims::{USUAL_EARLY_LEEWAY, in_seconds, seconds};
 use crate::auth::verdict::{Reason, Rejection, Subject, Verified};
 use crate::settings::{List, Table, decode_text, keys};
 
@@ -94,7 +94,7 @@ impl AnswerRules {
         }
         let time = |name: &str| match &claims[name] {
             Json::Null => Ok(None),
-            claim => (seconds(claim).map(|time| Some(time as i64))).ok_or_else(|| {
+            claim => (seconds(claim).map(|time| Some(in_seconds(time) as i64))).ok_or_else(|| {
                 Reason::Policy.because(format!("the answer's `{name}` is not a time"))
             }),
         };

@@ -96,7 +96,7 @@ impl ClaimRules {
         now: Timestamp,
     ) -> Result<Accepted, Rejection> {
         let claims: Registered = token::object(payload, "payload")?;
-        let times = Times { iat: claims.iat, exp: claims.exp.map(expiry), nbf: claims.nbf };
+        let times = Times { iat: claims.iat, exp: claims.exp.map(in_seconds), nbf: claims.nbf };
         self.check_times(times, now)?;
         if !self.issuers.is_empty() && !is_one_of(claims.iss.as_ref(), &self.issuers) {
             return Err(Reason::Policy.because("`iss` is not the source's `issuer`"));
@@ -224,8 +224,8 @@ pub fn seconds(claim: &Json) -> Option<f64> {
 
 /// An issuer that counts in milliseconds would otherwise make tokens that never expire. The range
 /// is the years 2017 to 2286, and leaves out the usual ways to write "never".
-fn expiry(exp: f64) -> f64 {
-    if (1.5e12..1e13).contains(&exp) { exp / 1000.0 } else { exp }
+pub fn in_seconds(time: f64) -> f64 {
+    if (1.5e12..1e13).contains(&time) { time / 1000.0 } else { time }
 }
 
 fn time<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<f64>, D::Error> {

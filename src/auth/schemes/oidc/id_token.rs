@@ -7,7 +7,7 @@ use serde_json::Value as Json;
 use super::session::IdToken;
 use crate::auth::jose::jwks::Jwks;
 use crate::auth::jose::key_set::key_id;
-use crate::auth::schemes::jwt::claims::seconds;
+use crate::auth::schemes::jwt::claims::{in_seconds, seconds};
 use crate::auth::schemes::jwt::token::{Token, object};
 use crate::auth::verdict::{Reason, Rejection};
 
@@ -61,7 +61,7 @@ pub fn verify(
 /// The person can edit the URL that asks for `max_age`, so only the token shows that it was obeyed.
 pub fn check_auth_time(token: Option<&IdToken>, earliest: i64) -> Result<(), Rejection> {
     let time = token.and_then(|token| seconds(token.claims().get("auth_time")?));
-    match time.is_some_and(|time| time as i64 >= earliest - LEEWAY) {
+    match time.is_some_and(|time| in_seconds(time) as i64 >= earliest - LEEWAY) {
         true => Ok(()),
         false => Err(Reason::Policy.because("the ID token has no `auth_time` within `max_age`")),
     }
@@ -95,7 +95,7 @@ fn check_claims(claims: &Json, expected: &Expected, binding: &Binding) -> Result
         }
         _ => {}
     }
-    let time = |name: &str| seconds(&claims[name]).map(|time| time as i64);
+    let time = |name: &str| seconds(&claims[name]).map(|time| in_seconds(time) as i64);
     let Some(expiry) = time("exp") else { return refuse("the ID token has no `exp`") };
     if expiry <= now - LEEWAY {
         return Err(Reason::Expired.because("the ID token has expired; check the clocks"));
