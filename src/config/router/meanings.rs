@@ -5,6 +5,7 @@ use std::ptr;
 
 use http::Method;
 
+use super::letters::fold;
 use super::patterns::Spelling;
 use super::table::{Router, Unroutable};
 use crate::config::path;
@@ -64,7 +65,9 @@ impl<'a, 'm> Lookup<'a, 'm> {
         let readings = if path::is_plain(path) {
             // With no route nothing is forwarded, so a loose spelling cannot matter.
             let route = found.ok_or(Unroutable::NoRoute)?;
-            if is(self.find(path, Spelling::Loose), route) {
+            if is(self.find(path, Spelling::Loose), route)
+                && !self.router.literals.may_respell(path)
+            {
                 return Ok(Meanings { route, others: Vec::new() });
             }
             vec![path.to_vec()]
@@ -96,7 +99,9 @@ impl<'a, 'm> Lookup<'a, 'm> {
             if exact.is_none() {
                 unrouted.push(path::primary(reading));
             }
-            for route in exact.into_iter().chain(self.find(reading, Spelling::Loose)) {
+            let loose = self.find(reading, Spelling::Loose);
+            let respelled = self.respelled(reading, exact).ok_or(ANOTHER)?;
+            for route in exact.into_iter().chain(loose).chain(respelled) {
                 if !routes.iter().any(|&known| ptr::eq(known, route)) {
                     routes.push(route);
                 }
@@ -134,7 +139,9 @@ impl<'a, 'm> Lookup<'a, 'm> {
         }
         let depth = floor.path.iter().filter(|&&byte| byte == b'/').count();
         let names: HashSet<_> = readings.iter().flat_map(|reading| path::names(reading)).collect();
-        let is_present = |name: &str| names.contains(name.to_ascii_lowercase().as_bytes());
+        let names: HashSet<String> =
+            names.iter().map(|name| fold(&String::from_utf8_lossy(name))).collect();
+        let is_present = |name: &str| names.contains(&fold(name));
         let endings: HashSet<String> = (self.router.routes().iter())
             .map(|other| &other.matcher)
             .filter(|matcher| matcher.segments().skip(depth).flatten().all(is_present))
@@ -170,7 +177,25 @@ impl<'a, 'm> Lookup<'a, 'm> {
     }
 
     fn leads_only_to(&self, path: &[u8], route: &Route) -> bool {
-        is(self.find(path, Spelling::Exact), route) && is(self.find(path, Spelling::Loose), route)
+        let exact = self.find(path, Spelling::Exact);
+        is(exact, route)
+            && is(self.find(path, Spelling::Loose), route)
+            && self
+                .respelled(path, exact)
+                .is_some_and(|routes| routes.iter().all(|&one| ptr::eq(one, route)))
+    }
+
+    /// The routes that a reading has for an upstream that folds letters beyond ASCII, or `None` if
+    /// it has too many spellings. `own` is the route that it has as it is spelled.
+    fn respelled(&self, reading: &[u8], own: Option<&Route>) -> Option<Vec<&'a Route>> {
+        let (decoded, mut routes) = (path::primary(reading), Vec::new());
+        if self.router.literals.may_respell(&decoded) {
+            for spelling in self.router.literals.respell(&decoded, own)? {
+                routes.extend(self.find(&spelling, Spelling::Exact));
+                routes.extend(self.find(&spelling, Spelling::Loose));
+            }
+        }
+        Some(routes)
     }
 
     fn find(&self, path: &[u8], spelling: Spelling) -> Option<&'a Route> {

@@ -1,5 +1,6 @@
 //! Finds a request's route.
 
+mod letters;
 mod meanings;
 mod patterns;
 mod table;

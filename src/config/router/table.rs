@@ -6,6 +6,7 @@ use foldhash::HashMap;
 use http::Method;
 use smallvec::SmallVec;
 
+use super::letters::Literals;
 use super::patterns::{Patterns, Spelling};
 use crate::config::matcher::Matcher;
 use crate::config::route::Route;
@@ -19,6 +20,7 @@ pub struct Router {
     by_host: bool,
     /// Whether any route has a `{name}` segment.
     pub(super) has_patterns: bool,
+    pub(super) literals: Literals,
 }
 
 #[derive(Default)]
@@ -53,6 +55,7 @@ impl Router {
         Self {
             by_host: hosts.keys().any(|host| !host.is_empty()),
             has_patterns: hosts.values().any(|paths| paths.patterns.is_some()),
+            literals: Literals::of(&routes),
             routes,
             hosts,
         }

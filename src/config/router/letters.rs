@@ -1,0 +1,83 @@
+//! Segments that an upstream takes for a route's once it ignores case or normalises beyond ASCII.
+
+use foldhash::HashMap;
+use unicode_normalization::UnicodeNormalization;
+
+use crate::config::route::Route;
+
+/// A path with more spellings than this is refused rather than explored.
+const MAX_SPELLINGS: usize = 32;
+/// What is left of the dot on a Turkish capital I, which some servers read as a plain `i`.
+const DOT_ABOVE: char = '\u{307}';
+
+/// The literal segments of all routes.
+#[derive(Default)]
+pub(super) struct Literals {
+    /// For each place in a path, the spellings of each folded name.
+    places: Vec<HashMap<String, Vec<String>>>,
+    /// Some name with other letters folds to ASCII, as one with a sharp s does.
+    concerns_ascii: bool,
+}
+
+impl Literals {
+    pub fn of(routes: &[Route]) -> Self {
+        let mut literals = Self::default();
+        for route in routes {
+            for (place, name) in route.matcher.segments().enumerate() {
+                if place == literals.places.len() {
+                    literals.places.push(HashMap::default());
+                }
+                let Some(name) = name else { continue };
+                let folded = fold(name);
+                literals.concerns_ascii |= folded.is_ascii() && !name.is_ascii();
+                let spellings = literals.places[place].entry(folded).or_default();
+                if !spellings.iter().any(|known| known.eq_ignore_ascii_case(name)) {
+                    spellings.push(name.to_owned());
+                }
+            }
+        }
+        literals
+    }
+
+    /// Whether a decoded path can have other spellings at all.
+    pub fn may_respell(&self, path: &[u8]) -> bool {
+        self.concerns_ascii || !path.is_ascii()
+    }
+
+    /// The decoded path with one or more segments spelled as some route spells them, or `None` if
+    /// there are too many such paths. The literal segments of its `own` route stay as they are.
+    pub fn respell(&self, path: &[u8], own: Option<&Route>) -> Option<Vec<Vec<u8>>> {
+        let mut own_names = own.into_iter().flat_map(|route| route.matcher.segments());
+        let mut found = vec![path.to_vec()];
+        // Counted from the end, since earlier segments may have changed in length.
+        let mut left = path.len();
+        for (segment, names) in path.split(|&byte| byte == b'/').skip(1).zip(&self.places) {
+            left = left.saturating_sub(1 + segment.len());
+            let is_own = own_names.next().flatten().is_some();
+            let Some(text) = str::from_utf8(segment).ok().filter(|_| !is_own) else { continue };
+            let spellings = names.get(&fold(text)).into_iter().flatten();
+            let known = found.len();
+            for spelling in spellings.filter(|spelling| !spelling.eq_ignore_ascii_case(text)) {
+                for index in 0..known {
+                    let mut respelled = found[index].clone();
+                    let end = respelled.len() - left;
+                    respelled.splice(end - segment.len()..end, spelling.bytes());
+                    found.push(respelled);
+                }
+                if found.len() > MAX_SPELLINGS {
+                    return None;
+                }
+            }
+        }
+        Some(found.split_off(1))
+    }
+}
+
+/// One text for all names that differ only in letter case or in Unicode's normal forms.
+pub(super) fn fold(name: &str) -> String {
+    if name.is_ascii() {
+        return name.to_ascii_uppercase();
+    }
+    let letters = name.nfkd().filter(|&letter| letter != DOT_ABOVE);
+    letters.flat_map(char::to_lowercase).flat_map(char::to_uppercase).collect()
+}
