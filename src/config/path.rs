@@ -12,8 +12,9 @@ const MAX_EXPLORED: usize = 96 << 10;
 type Rewrite = fn(&[u8]) -> Vec<u8>;
 
 /// What various servers do to a path before they look it up, in any order and any number.
-const REWRITES: [Rewrite; 7] = [
+const REWRITES: [Rewrite; 8] = [
     |path| percent_decode(path).collect(),
+    without_breaks,
     |path| path.iter().map(|&byte| if byte == b'\\' { b'/' } else { byte }).collect(),
     |path| map_segments(path, |segment| Some(before(segment, b";"))),
     |path| {
@@ -157,11 +158,18 @@ pub fn names(reading: &[u8]) -> impl Iterator<Item = Vec<u8>> {
 }
 
 fn fully_decoded(segment: &[u8]) -> Vec<u8> {
-    let mut decoded = segment.to_vec();
+    let mut decoded = without_breaks(segment);
     while let Cow::Owned(next) = Cow::<[u8]>::from(percent_decode(&decoded)) {
-        decoded = next;
+        decoded = without_breaks(&next);
     }
     decoded
+}
+
+/// URL parsers drop tabs and line breaks wherever they stand.
+fn without_breaks(path: &[u8]) -> Vec<u8> {
+    let mut kept = path.to_vec();
+    kept.retain(|byte| !matches!(byte, b'\t' | b'\n' | b'\r'));
+    kept
 }
 
 /// Bytes that are not UTF-8 may be an overlong spelling of a dot.

@@ -2,11 +2,17 @@
 
 from urllib.parse import quote
 
-from harness import free_port
+from harness import free_port, server
 from proxies import caddy
 from test_path_agreement import fetch
 
 SOURCE = "[auth.a]\nscheme = 'bearer'\ntokens.a = 'a-token-that-is-never-sent'\n"
+DECODES_THEN_PARSES = """
+require("http").createServer((request, response) => {
+  const { pathname } = new URL(require("querystring").unescape(request.url), "http://a");
+  response.end(pathname.startsWith("/admin/") ? "closed" : "open");
+}).listen(process.argv[1], "127.0.0.1");
+"""
 
 
 def routes(port, closed, opened=("/",)):
@@ -40,3 +46,16 @@ def test_routes_that_differ_only_in_such_letters_stay_apart(start, upstream):
     gateway = start(routes(upstream.server_port, ["/maße"], ["/masse"]))
     assert fetch(gateway.port, "/masse").startswith(b"HTTP/1.1 200")
     assert fetch(gateway.port, quote("/maße")).startswith(b"HTTP/1.1 401")
+
+
+def test_tabs_and_line_breaks_do_not_hide_a_closed_route(start):
+    port = free_port()
+    with server(port, "node", "-e", DECODES_THEN_PARSES, port):
+        gateway = start(routes(port, ["/admin"], ["/", "/public"]))
+        for target in [
+            *("/ad%09min/x", "/a%0D%0Admin/x", "/public/.%09./admin/x", "/public/.%0a./admin/x"),
+            *("/public/%252%09e%252%09e/admin/x", "/a/../ad%09min/x"),
+        ]:
+            assert fetch(port, target).endswith(b"closed"), target
+            assert fetch(gateway.port, target).startswith(b"HTTP/1.1 400"), target
+        assert fetch(gateway.port, "/public/a%09b%0Ac").startswith(b"HTTP/1.1 200")
