@@ -13,6 +13,11 @@ require("http").createServer((request, response) => {
   response.end(pathname.startsWith("/admin/") ? "closed" : "open");
 }).listen(process.argv[1], "127.0.0.1");
 """
+TIDIES_OVERRIDES = """
+require("http").createServer((request, response) => {
+  response.end(new URL(request.url, "http://a").searchParams.get("_method").trim().toUpperCase());
+}).listen(process.argv[1], "127.0.0.1");
+"""
 
 
 def routes(port, closed, opened=("/",)):
@@ -59,3 +64,15 @@ def test_tabs_and_line_breaks_do_not_hide_a_closed_route(start):
             assert fetch(port, target).endswith(b"closed"), target
             assert fetch(gateway.port, target).startswith(b"HTTP/1.1 400"), target
         assert fetch(gateway.port, "/public/a%09b%0Ac").startswith(b"HTTP/1.1 200")
+
+
+def test_an_untidy_override_does_not_hide_a_closed_method(start):
+    port = free_port()
+    with server(port, "node", "-e", TIDIES_OVERRIDES, port):
+        closed = routes(port, ["/"], []) + "methods = ['PROPFIND']\n"
+        gateway = start(closed + routes(port, []).removeprefix(SOURCE))
+        for value in ["propf%C4%B1nd", "PROPFIND+", "%09propfind"]:
+            target = f"/?_method={value}"
+            assert fetch(port, target).endswith(b"PROPFIND"), value
+            assert fetch(gateway.port, target).startswith(b"HTTP/1.1 400"), value
+        assert fetch(gateway.port, "/?_method=REPORT+").startswith(b"HTTP/1.1 200")

@@ -70,6 +70,18 @@ fn meanings(value: &[u8]) -> Vec<Method> {
         // In a query, `+` is a space.
         Ok(method) if !value.contains(&b'+') => vec![method],
         _ if value.is_empty() => Vec::new(),
-        _ => COMMON.to_vec(),
+        _ => {
+            let tidied = first_word(value).filter(|method| !COMMON.contains(method));
+            COMMON.into_iter().chain(tidied).collect()
+        }
     }
+}
+
+/// What is left once a framework has trimmed the value and put it in upper case. That turns some
+/// letters into ASCII, such as the long s.
+fn first_word(value: &[u8]) -> Option<Method> {
+    let text = String::from_utf8_lossy(value).to_uppercase();
+    let mut words = text.split(|letter: char| !letter.is_ascii_alphanumeric() && letter != '-');
+    let word = words.find(|word| !word.is_empty())?;
+    Method::from_bytes(word.as_bytes()).ok()
 }
