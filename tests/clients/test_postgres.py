@@ -14,7 +14,7 @@ from harness import cli, eventually
 from replicas import Address, PgBouncer, Standby
 from stored_formats import STORES, configure, unpack, version
 from stores import Postgres
-from test_fleet import SERVICES, SOURCES, TOKEN, each, readiness, status
+from test_fleet import SECRET, SERVICES, SOURCES, TOKEN, each, readiness, status
 from test_stored_formats import check_whole
 
 BACKENDS = "SELECT COUNT(*) FROM pg_stat_activity WHERE backend_type = 'client backend'"
@@ -62,12 +62,17 @@ def backends(server):
 
 @contextlib.contextmanager
 def locked(server, table):
+    """Gives a function that runs statements in the lock's transaction."""
     command = [server.bin / "psql", "-qAt", server.url]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as psql:
         psql.stdin.write(f"BEGIN; LOCK TABLE {table}; SELECT 1;\n".encode())
         psql.stdin.flush()
         assert psql.stdout.readline() == b"1\n"
-        yield
+        yield lambda text: psql.stdin.write(f"{text}\n".encode())
+
+
+def waiting(server):
+    return int(server.ask("SELECT COUNT(*) FROM pg_locks WHERE NOT granted"))
 
 
 @pytest.mark.parametrize("mode", ["session", "transaction"])
@@ -290,17 +295,36 @@ def test_retention_spares_a_file_that_is_being_sent_again(postgres, start, tmp_p
     [delivered] = (tmp_path / "in").iterdir()
     delivered.unlink()
 
-    def waiting():
-        return int(postgres.ask("SELECT COUNT(*) FROM pg_locks WHERE NOT granted"))
-
     psql = [postgres.bin / "psql", "-qAt", postgres.url]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with ThreadPoolExecutor() as pool, subprocess.Popen(psql, **pipes) as holder:
         print("BEGIN; LOCK outbox IN SHARE MODE; SELECT 1;", file=holder.stdin, flush=True)
         assert holder.stdout.readline() == "1\n"
         again = pool.submit(status, gateway, TOKEN, "/exchange/file", b"twice")
-        eventually(waiting, "the upload")
+        eventually(lambda: waiting(postgres), "the upload")
         gateway.reload("[exchange]", "[exchange]\nmax_total = 1")
-        eventually(lambda: waiting() > 1 or not postgres.ask("SELECT id FROM files"), "the sweep")
+        files = "SELECT id FROM files"
+        eventually(lambda: waiting(postgres) > 1 or not postgres.ask(files), "the sweep")
     assert again.result() == 200
     assert delivered.read_bytes() == b"twice"
+
+
+def test_sealing_a_ca_anew_does_not_undo_its_replacement(postgres, start):
+    gateway = start(config(postgres.url, 30))
+    url = f"{gateway.url}/paste/pki"
+
+    def post(action, name):
+        return requests.post(f"{url}/{action}", json={"common_name": name}, headers=TOKEN)
+
+    assert post("ca", "new").status_code == 201
+    postgres.ask("UPDATE shared_values SET name = 'next' WHERE name = 'pki/ca'")
+    assert post("ca", "old").status_code == 201
+    gateway.reload(f'ca_password = "{SECRET}"', f'ca_password = ["another-{SECRET}", "{SECRET}"]')
+    sealing = "SELECT 1 FROM pg_stat_activity WHERE query LIKE 'UPDATE shared_values%'"
+    with ThreadPoolExecutor() as pool, locked(postgres, "shared_values IN SHARE MODE") as tell:
+        issued = pool.submit(post, "issue", "alice")
+        eventually(lambda: postgres.ask(f"{sealing} AND wait_event_type = 'Lock'"), "the sealing")
+        tell("DELETE FROM shared_values WHERE name = 'pki/ca';")
+        tell("UPDATE shared_values SET name = 'pki/ca' WHERE name = 'next'; COMMIT;")
+    assert issued.result().status_code == 201
+    assert requests.get(url, headers=TOKEN).json()["common_name"] == "new"

@@ -291,8 +291,12 @@ impl Pki {
                 .map(|(unlocked, resealed)| (unlocked, resealed.then(|| authority.to_bytes())))
         };
         let (unlocked, resealed) = call.context.pool.run(open).await?.map_err(issuance_failed)?;
-        if let Some(resealed) = resealed {
-            call.context.records.replace_value(STORED, &resealed).await?;
+        // The operator may have replaced the CA meanwhile, and the new one must stay.
+        if let Some(resealed) = resealed
+            && let Some(stored) = call.context.records.value(STORED).await?
+            && serde_json::from_slice::<Authority>(&stored).is_ok_and(|ca| unlocked.belongs_to(&ca))
+        {
+            call.context.records.replace_value(STORED, &stored, &resealed).await?;
         }
         Ok(Arc::new(unlocked))
     }

@@ -28,10 +28,10 @@ impl Records {
         session.commit().await.map(|()| first)
     }
 
-    pub async fn replace_value(&self, name: &str, value: &[u8]) -> Stored {
-        self.change(sql!("UPDATE shared_values SET value = $2 WHERE name = $1", name, value))
-            .await
-            .map(drop)
+    /// Does nothing unless the name still has the value `old`.
+    pub async fn replace_value(&self, name: &str, old: &[u8], new: &[u8]) -> Stored {
+        let text = "UPDATE shared_values SET value = $3 WHERE name = $1 AND value = $2";
+        self.change(sql!(text, name, old, new)).await.map(drop)
     }
 
     pub async fn sweep_values(&self, now: i64) -> Stored {
