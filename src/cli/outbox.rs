@@ -67,22 +67,25 @@ pub async fn run(Options { action }: &Options) -> Outcome {
         Action::Retry(_) => "Due again",
         Action::Drop(_) => "Dropped",
     };
-    change(&records, action, &chosen).await.map_err(|error| error.to_string())?;
-    say(format_args!("{done}: {}", chosen.len()))
+    let count = change(&records, action, &chosen).await.map_err(|error| error.to_string())?;
+    say(format_args!("{done}: {count}"))
 }
 
+/// Returns how many deliveries were changed. Retention may have removed the others' files.
 async fn change(
     records: &Records,
     action: &Action,
     chosen: &[Undelivered],
-) -> Result<(), StoreError> {
+) -> Result<usize, StoreError> {
+    let mut count = 0;
     for Undelivered { delivery, .. } in chosen {
-        match action {
-            Action::Drop(_) => records.finish_delivery(delivery).await?,
+        let is_changed = match action {
+            Action::Drop(_) => records.finish_delivery(delivery).await.map(|()| true)?,
             _ => records.retry_delivery(delivery, now()).await?,
-        }
+        };
+        count += usize::from(is_changed);
     }
-    Ok(())
+    Ok(count)
 }
 
 impl Choice {

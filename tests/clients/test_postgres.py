@@ -328,3 +328,17 @@ def test_sealing_a_ca_anew_does_not_undo_its_replacement(postgres, start):
         tell("UPDATE shared_values SET name = 'pki/ca' WHERE name = 'next'; COMMIT;")
     assert issued.result().status_code == 201
     assert requests.get(url, headers=TOKEN).json()["common_name"] == "new"
+
+
+def test_a_retry_does_not_promise_a_file_that_retention_is_removing(postgres, start):
+    gateway = start(config(postgres.url, 30) + "[exchange]\ninbox = 'in'\n")
+    assert status(gateway, TOKEN, "/exchange/file", b"refused") == 200
+    eventually(lambda: not postgres.ask("SELECT file FROM outbox"), "an empty outbox")
+    postgres.ask("INSERT INTO refusals SELECT id, 'south', 1, 0, 'refused', 1 FROM files")
+    with ThreadPoolExecutor() as pool, locked(postgres, "chunks"):
+        gateway.reload("[exchange]", "[exchange]\nmax_total = 1")
+        eventually(lambda: waiting(postgres), "the sweep")
+        retry = pool.submit(cli, gateway.folder, "outbox", "retry")
+        eventually(lambda: waiting(postgres) > 1, "the retry")
+    assert retry.result().stdout == "Due again: 0\n"
+    assert postgres.ask("SELECT id FROM files UNION SELECT file FROM outbox") == ""

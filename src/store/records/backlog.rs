@@ -59,12 +59,27 @@ impl Records {
         Ok(found.map(|(file, peer, attempts)| Delivery { file, peer, attempts }))
     }
 
-    /// Makes the delivery due at `now`, as if it had never been tried.
-    pub async fn retry_delivery(&self, Delivery { file, peer, .. }: &Delivery, now: i64) -> Stored {
+    /// Makes the delivery due at `now`, as if it had never been tried. Returns `false` if its file
+    /// is no longer stored.
+    pub async fn retry_delivery(
+        &self,
+        Delivery { file, peer, .. }: &Delivery,
+        now: i64,
+    ) -> Stored<bool> {
+        // This locks the row, so that a sweep cannot delete the file before it sees what is owed.
+        let lock = "UPDATE files SET size = size WHERE id = $1";
         let owe = "INSERT INTO outbox (file, peer, attempts, due_at) VALUES ($1, $2, 0, $3) \
             ON CONFLICT (file, peer) DO UPDATE SET attempts = 0, due_at = $3";
         let forget = "DELETE FROM refusals WHERE file = $1 AND peer = $2";
-        self.change_all([sql!(owe, file, peer, now), sql!(forget, file, peer)]).await.map(drop)
+        self.despite_full_disk(|mut session| async move {
+            if !session.execute(sql!(lock, file)).await? {
+                return Ok(false);
+            }
+            session.execute(sql!(owe, file, peer, now)).await?;
+            session.execute(sql!(forget, file, peer)).await?;
+            session.commit().await.map(|()| true)
+        })
+        .await
     }
 
     pub async fn backlogs(&self) -> Stored<BTreeMap<String, Backlog>> {
