@@ -16,7 +16,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from harness import eventually, free_port
 from stores import Redis
-from test_fleet import SECRET, each, status
+from test_fleet import SECRET, SOURCES, await_ready, each, signed, status
 
 HEADER = b"countersign nonces 1\n"
 # Far less than the failed deliveries would take, at 98 bytes for a claim and its release.
@@ -205,3 +205,22 @@ def test_an_upgrade_carries_the_nonces_to_a_new_data_dir(start, config):
     os.kill(int(found[1]), signal.SIGKILL)
     restart(gateway)
     assert [deliver(gateway, event) for event in ("kept", "new")] == [REPEATED, TAKEN]
+
+
+def test_compaction_keeps_out_the_requests_that_were_left_in_redis(start, upstream):
+    with Redis() as redis:
+        store = f"[store]\nredis = '{redis.url}'"
+        gateway = start(SOURCES + upstream.route("hawk") + store)
+        await_ready([gateway])
+        passed = eventually(lambda: status(gateway, one := signed()) == 200 and one, "service")
+    path = gateway.folder / "countersign.toml"
+    path.write_text(path.read_text().replace(store, ""))
+    restart(gateway)
+    now = int(time.time())
+    released = gateway.folder / f"data/nonces/{now + 600}-0-0"
+    release = struct.pack(">c16s16sqq", b"r", b"id", b"webhook", now, now + 500)
+    released.write_bytes(HEADER + release * 100)
+    restart(gateway)
+    eventually(lambda: not released.exists(), "the compaction")
+    restart(gateway)
+    assert [status(gateway, headers) for headers in (passed, signed())] == [401, 200]

@@ -38,6 +38,7 @@ pub fn compact(writer: &Files) -> io::Result<()> {
 fn merge(folder: &Path, run: &[(PathBuf, File)], is_first: bool) -> io::Result<()> {
     let Some(((first, _), others)) = run.split_first() else { return Ok(()) };
     let (mut claims, mut earlier, mut has_releases) = (BTreeSet::new(), BTreeSet::new(), false);
+    let mut marks = BTreeSet::new();
     for (path, file) in run {
         read(file, path, &mut |entry| match entry {
             Entry::Claim(claim) => drop(claims.insert(claim)),
@@ -48,10 +49,11 @@ fn merge(folder: &Path, run: &[(PathBuf, File)], is_first: bool) -> io::Result<(
                     earlier.insert(claim);
                 }
             }
-            Entry::Forgotten(..) | Entry::Watch(_) => {}
+            Entry::Forgotten(scheme, signed_at) => drop(marks.insert((scheme, signed_at))),
+            Entry::Watch(_) => {}
         })?;
     }
-    let is_empty = claims.is_empty() && earlier.is_empty();
+    let is_empty = claims.is_empty() && earlier.is_empty() && marks.is_empty();
     if !is_empty && !has_releases && others.is_empty() {
         return Ok(());
     }
@@ -60,7 +62,9 @@ fn merge(folder: &Path, run: &[(PathBuf, File)], is_first: bool) -> io::Result<(
         None
     } else {
         let releases = earlier.into_iter().map(Entry::Release);
-        Some(replace(folder, first, releases.chain(claims.into_iter().map(Entry::Claim)))?)
+        let claims = claims.into_iter().map(Entry::Claim);
+        let marks = marks.into_iter().map(|(scheme, time)| Entry::Forgotten(scheme, time));
+        Some(replace(folder, first, releases.chain(claims).chain(marks))?)
     };
     for (path, _) in others {
         // A power failure must not keep a later step and undo an earlier one.
