@@ -148,6 +148,7 @@ impl Authorities {
         if issuers.last().is_some_and(|top| !may_issue(top)) {
             return Err(refuse(Error::EndEntityUsedAsCa));
         }
+        check_limits(issuers, now.as_second()).map_err(|why| fails(certificate, why))?;
         let is_constrained = issuers.iter().any(has_name_constraints);
         // Constraints apply to a subjectAltName, which version 1 cannot have.
         if leaf.version() != X509Version::V3 && is_constrained {
@@ -162,7 +163,11 @@ impl Authorities {
 }
 
 fn untrusted(certificate: &ClientCertificate, error: Error) -> Rejection {
-    let (sha1, why) = (hex::encode(certificate.sha1), failure::explain(&error));
+    fails(certificate, &failure::explain(&error))
+}
+
+fn fails(certificate: &ClientCertificate, why: &str) -> Rejection {
+    let sha1 = hex::encode(certificate.sha1);
     Reason::BadCertificate.because(format!("certificate {sha1} fails against `ca`: {why}"))
 }
 
@@ -193,6 +198,38 @@ fn may_issue(own: &X509Certificate) -> bool {
         (Ok(None), Ok(Some(usage))) => usage.value.key_cert_sign(),
         _ => own.version() == X509Version::V1 && own.subject().as_raw() == own.issuer().as_raw(),
     }
+}
+
+/// Holds `issuers`, from the leaf's upwards, to the limits in their own certificates. webpki reads
+/// no keyUsage, and none of these limits in a certificate from `ca`.
+fn check_limits(issuers: &[X509Certificate], now: i64) -> Result<(), &'static str> {
+    let mut usages = issuers.iter().filter_map(|one| one.key_usage().ok().flatten());
+    if usages.any(|usage| !usage.value.key_cert_sign()) {
+        return Err("an authority in its chain may not sign certificates; issue that with \
+                    keyUsage=keyCertSign");
+    }
+    let Some((top, between)) = issuers.split_last() else { return Ok(()) };
+    let dates = top.validity();
+    if !(dates.not_before.timestamp()..=dates.not_after.timestamp()).contains(&now) {
+        return Err("its authority there is outside its validity dates; add a current \
+                    certificate of that authority");
+    }
+    if let Ok(Some(usage)) = top.extended_key_usage()
+        && !(usage.value.client_auth || usage.value.any)
+    {
+        return Err("its authority there is not for client use; issue that with \
+                    extendedKeyUsage=clientAuth");
+    }
+    // A certificate that an authority gives its own new key does not count (RFC 5280, 4.2.1.9).
+    let depth =
+        between.iter().filter(|one| one.subject().as_raw() != one.issuer().as_raw()).count();
+    if let Ok(Some(constraints)) = top.basic_constraints()
+        && constraints.value.path_len_constraint.is_some_and(|limit| depth > limit as usize)
+    {
+        return Err("it has more intermediates than its authority's pathlen allows; if you \
+                    trust the one that issued it, add that to `ca`");
+    }
+    Ok(())
 }
 
 fn has_name_constraints(authority: &X509Certificate) -> bool {
