@@ -140,6 +140,31 @@ def test_a_refused_file_is_set_aside_and_can_be_retried_or_dropped(start, tmp_pa
         assert len(stored(gateway)) == 3
 
 
+def test_a_duplicate_leaves_what_is_set_aside_for_another_peer(start, tmp_path):
+    with Peer(lambda body: 406) as south, Peer(lambda body: 406) as west:
+        keys = f"""
+            set_aside_after = "1s"
+            subscriptions.once.allow_duplicates = false
+            subscriptions.again.allow_duplicates = true
+            peers.south = {{ url = "{south.url}", subscriptions = "once" }}
+            peers.west = {{ url = "{west.url}", subscriptions = "again" }}
+        """
+        gateway = start(configure(tmp_path, NODE + keys, sources=False))
+
+        def set_aside():
+            gauges = metrics(gateway)
+            return [gauges[f'set_aside_files{{peer="{to}"}}'] for to in ("south", "west")]
+
+        assert post(gateway, b"volume").status_code == 200
+        eventually(lambda: set_aside() == [1, 1], "the end of tries")
+        south.judge = west.judge = lambda body: 200
+        assert post(gateway, b"volume").status_code == 200
+        eventually(lambda: west.bodies() == [b"volume"], "the duplicate")
+        assert set_aside() == [1, 0]
+        assert outbox(gateway, "retry", "--peer", "south") == ["Due again: 1"]
+        eventually(lambda: south.bodies() == [b"volume"], "the retry")
+
+
 def test_refused_files_give_way_before_they_fill_the_quota(start, tmp_path):
     with Peer(lambda body: 406 if b"bad" in body else 200) as peer:
         keys = f"max_total = 10\npeers.south.url = '{peer.url}'"

@@ -148,9 +148,11 @@ impl Records {
         let (id,) =
             found.ok_or_else(|| StoreError::Unavailable("the file was being deleted".into()))?;
         session.owe(&id, owed).await?;
-        session
-            .execute(sql!("DELETE FROM refusals WHERE file = $1 AND set_aside = 1", &id))
-            .await?;
+        // What is set aside for other peers must stay, so that it can still be retried.
+        let forget = "DELETE FROM refusals WHERE file = $1 AND peer = $2 AND set_aside = 1";
+        for &(peer, _) in owed {
+            session.execute(sql!(forget, &id, peer)).await?;
+        }
         session.commit().await.map(|()| id)
     }
 
