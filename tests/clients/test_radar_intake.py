@@ -180,6 +180,27 @@ def test_a_watched_folder_gives_up_only_complete_files(start, tmp_path):
     assert [file["sender"] for file in stored(gateway)] == ["watch:local"] * 3
 
 
+def test_a_reload_does_not_take_a_file_from_its_writer(start, tmp_path):
+    keys = "max_file = 100\nwatch.local = { path = 'in', settle = '200ms' }"
+    gateway, folder = start(configure(tmp_path, keys, sources=False)), tmp_path / "in"
+    eventually(folder.exists, "the folder")
+
+    def pass_through(name):
+        (folder / name).write_text(name)
+        eventually(lambda: not (folder / name).exists(), "a complete file")
+
+    pass_through("a")
+    with open(folder / "slow", "wb", buffering=0) as writer:
+        writer.write(b"first half")
+        pass_through("b")
+        gateway.reload("max_file = 100", "max_file = 200")
+        pass_through("c")
+        pass_through("d")
+        writer.write(b", second half")
+    eventually(lambda: not (folder / "slow").exists(), "the slow file")
+    assert [file["size"] for file in stored(gateway)] == [1, 1, 1, 1, 23]
+
+
 def test_a_watched_file_stays_until_it_is_stored(start, tmp_path):
     keys = "quota = 5\nmax_file = 20\nwatch.local = { path = 'in', settle = '200ms' }"
     gateway = start(configure(tmp_path, keys, sources=False))

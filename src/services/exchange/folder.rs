@@ -6,8 +6,10 @@ use std::fs::Metadata;
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use regex::Regex;
 
 use super::node::check_name;
@@ -38,6 +40,7 @@ pub struct WatchedFolder {
     pub path: PathBuf,
     settle: Duration,
     ignore: Regex,
+    writers: Arc<Mutex<Writers>>,
 }
 
 /// What changes when a file is written to or replaced.
@@ -47,7 +50,6 @@ pub struct Stamp([i64; 4]);
 /// Compares each listing of a folder with the one before. Polling also works on a network share.
 pub struct Scanner {
     folder: WatchedFolder,
-    writers: Writers,
     seen: HashMap<OsString, Seen>,
 }
 
@@ -85,7 +87,8 @@ impl WatchedFolder {
                     "this folder holds the configuration, which would be sent out and deleted; choose another",
                 );
             }
-            Some(Self { name: name.clone(), path, settle, ignore: ignore.clone() })
+            let writers = Writers::of(&path);
+            Some(Self { name: name.clone(), path, settle, ignore: ignore.clone(), writers })
         })
     }
 }
@@ -103,17 +106,17 @@ impl Stamp {
 
 impl Scanner {
     pub fn new(folder: WatchedFolder) -> Self {
-        Self { folder, writers: Writers::default(), seen: HashMap::new() }
+        Self { folder, seen: HashMap::new() }
     }
 
     /// Returns the settled files, the oldest first. It blocks.
     pub fn scan(&mut self) -> io::Result<Vec<Settled>> {
-        let WatchedFolder { path, settle, ignore, .. } = &self.folder;
+        let WatchedFolder { path, settle, ignore, writers, .. } = &self.folder;
         let (mut seen, mut settled, now) = (HashMap::new(), Vec::new(), Instant::now());
         if !path.exists() {
             std::fs::create_dir_all(path)?;
         }
-        self.writers.update(path);
+        writers.lock().update(path);
         for entry in std::fs::read_dir(path)? {
             let entry = entry?;
             let name = entry.file_name();
@@ -133,7 +136,7 @@ impl Scanner {
                 before.unwrap_or(Seen { stamp, unchanged_since: now, not_before: now + *settle });
             let unchanged_for = now - file.unchanged_since;
             if now > file.not_before
-                && (!self.writers.is_writing(&name) || unchanged_for > GIVE_UP_AFTER)
+                && (!writers.lock().is_writing(&name) || unchanged_for > GIVE_UP_AFTER)
             {
                 settled.push(Settled { name: name.clone(), stamp, unchanged_for });
             }

@@ -2,7 +2,15 @@
 
 use std::collections::HashSet;
 use std::ffi::{OsStr, OsString};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+
+/// The folders that a loaded configuration watches.
+static WATCHED: Mutex<Vec<(PathBuf, Shared)>> = Mutex::new(Vec::new());
+
+type Shared = Weak<Mutex<Writers>>;
 
 /// It knows only of writers on this machine, and only on Linux.
 #[derive(Default)]
@@ -13,6 +21,19 @@ pub struct Writers {
 }
 
 impl Writers {
+    /// Configurations share this, so that a reload does not take a half-written file for complete.
+    pub fn of(folder: &Path) -> Arc<Mutex<Self>> {
+        let mut watched = WATCHED.lock();
+        watched.retain(|(_, writers)| writers.strong_count() > 0);
+        let known = watched.iter().find(|(path, _)| path.as_path() == folder);
+        if let Some(writers) = known.and_then(|(_, writers)| writers.upgrade()) {
+            return writers;
+        }
+        let writers = Arc::new(Mutex::new(Self::default()));
+        watched.push((folder.to_owned(), Arc::downgrade(&writers)));
+        writers
+    }
+
     /// Whether the file has been written to, and not closed since.
     pub fn is_writing(&self, name: &OsStr) -> bool {
         self.open.contains(name)
