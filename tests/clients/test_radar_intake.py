@@ -214,6 +214,15 @@ def test_a_watched_file_stays_until_it_is_stored(start, tmp_path):
     assert [file["size"] for file in stored(gateway)] == [9]
 
 
+def test_the_folder_of_the_store_is_not_watched(start, tmp_path):
+    keys = "watch.local = { path = 'data', settle = '200ms' }"
+    gateway = start(configure(tmp_path, keys, sources=False))
+    assert post(gateway, b"volume").status_code == 200
+    outcomes = ["holds a gateway's store", "from watch:local"]
+    eventually(lambda: any(text in gateway.messages() for text in outcomes), "a look at the folder")
+    assert [file["sender"] for file in stored(gateway)] == ["token:north"]
+
+
 def test_check_warns_of_a_folder_that_no_route_puts_to_work(tmp_path):
     config = "listen.address = '127.0.0.1:0'\n" + configure(tmp_path, "watch.local.path = 'in'")
     for service in ["exchange", "paste"]:

@@ -15,6 +15,7 @@ use regex::Regex;
 use super::node::check_name;
 use super::writers::Writers;
 use crate::settings::{List, Value, keys};
+use crate::store::Records;
 
 keys! {
     pub mod keys {
@@ -115,6 +116,11 @@ impl Scanner {
         let (mut seen, mut settled, now) = (HashMap::new(), Vec::new(), Instant::now());
         if !path.exists() {
             std::fs::create_dir_all(path)?;
+        }
+        if Records::file_in(path).exists() {
+            return Err(io::Error::other(
+                "it holds a gateway's store, which would be sent out and deleted; choose another",
+            ));
         }
         writers.lock().update(path);
         for entry in std::fs::read_dir(path)? {
