@@ -117,9 +117,10 @@ def climbing_targets(count):
         yield start + "/" + "".join(part + dice.choice(slashes) for part in parts + goal) + "page"
 
 
-def fetch(port, target):
+def fetch(port, target, encoding="utf-8"):
+    request = f"GET {target} HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n"
     with socket.create_connection(("127.0.0.1", port), 30) as client:
-        client.sendall(f"GET {target} HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n".encode())
+        client.sendall(request.encode(encoding))
         with contextlib.suppress(ConnectionResetError):
             return client.makefile("rb").read()
     return b""

@@ -1,5 +1,6 @@
 """Spellings that an upstream tidies into what another route guards."""
 
+import sys
 from urllib.parse import quote
 
 from harness import free_port, server
@@ -51,6 +52,24 @@ def test_routes_that_differ_only_in_such_letters_stay_apart(start, upstream):
     gateway = start(routes(upstream.server_port, ["/maße"], ["/masse"]))
     assert fetch(gateway.port, "/masse").startswith(b"HTTP/1.1 200")
     assert fetch(gateway.port, quote("/maße")).startswith(b"HTTP/1.1 401")
+
+
+def test_latin_1_does_not_hide_a_closed_route(start, tmp_path):
+    port, site = free_port(), tmp_path / "site"
+    (site / "año").mkdir(parents=True)
+    for name in ["café", "résumé", "gruß", "año/x"]:
+        (site / name).write_text("closed")
+    (site / "thé").write_text("open")
+    with server(port, sys.executable, "-m", "http.server", "--bind", "127.0.0.1", port, cwd=site):
+        gateway = start(routes(port, ["/café", "/résumé", "/gruß", "/año"]))
+        # With no-break spaces after them, `é` and `ß` make valid UTF-8.
+        for target in [
+            *("/café", "/año/x", "/résum%C3%A9", "/a/../café"),
+            *("/café\xa0", "/café\xa0\xa0", "/gruß\x85", "/a/../gruß\xa0"),
+        ]:
+            assert fetch(port, target, "latin-1").endswith(b"closed"), target
+            assert fetch(gateway.port, target, "latin-1").startswith(b"HTTP/1.1 400"), target
+        assert fetch(gateway.port, "/thé", "latin-1").endswith(b"open")
 
 
 def test_tabs_and_line_breaks_do_not_hide_a_closed_route(start):

@@ -1,4 +1,5 @@
-//! Segments that an upstream takes for a route's once it ignores case or normalises beyond ASCII.
+//! Segments that an upstream takes for a route's once it ignores case or normalises beyond ASCII,
+//! or reads them as Latin-1.
 
 use foldhash::HashMap;
 use unicode_normalization::UnicodeNormalization;
@@ -53,11 +54,12 @@ impl Literals {
         let mut left = path.len();
         for (segment, names) in path.split(|&byte| byte == b'/').skip(1).zip(&self.places) {
             left = left.saturating_sub(1 + segment.len());
-            let is_own = own_names.next().flatten().is_some();
-            let Some(text) = str::from_utf8(segment).ok().filter(|_| !is_own) else { continue };
-            let spellings = names.get(&fold(text)).into_iter().flatten();
+            if own_names.next().flatten().is_some() {
+                continue;
+            }
+            let spellings = folded_names(segment).filter_map(|name| names.get(&name)).flatten();
             let known = found.len();
-            for spelling in spellings.filter(|spelling| !spelling.eq_ignore_ascii_case(text)) {
+            for spelling in spellings.filter(|one| !one.as_bytes().eq_ignore_ascii_case(segment)) {
                 for index in 0..known {
                     let mut respelled = found[index].clone();
                     let end = respelled.len() - left;
@@ -71,6 +73,24 @@ impl Literals {
         }
         Some(found.split_off(1))
     }
+}
+
+/// What a segment could be called, after [`fold`]. Python reads the request line as Latin-1, and
+/// drops that code's white space from the target's end even if it completes a UTF-8 sequence.
+pub(super) fn folded_names(segment: &[u8]) -> impl Iterator<Item = String> {
+    let spaces = segment.iter().rev().take_while(|&&byte| matches!(byte, 0x85 | 0xA0)).count();
+    let trimmed = segment.get(..segment.len() - spaces).filter(|_| spaces > 0);
+    [Some(segment), trimmed].into_iter().flatten().map(|name| fold(&as_text(name)))
+}
+
+/// Reads the bytes that are not UTF-8 as Latin-1.
+fn as_text(bytes: &[u8]) -> String {
+    let mut text = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        text.push_str(chunk.valid());
+        text.extend(chunk.invalid().iter().copied().map(char::from));
+    }
+    text
 }
 
 /// One text for all names that differ only in letter case or in Unicode's normal forms.
