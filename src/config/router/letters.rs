@@ -10,6 +10,8 @@ use crate::config::route::Route;
 const MAX_SPELLINGS: usize = 32;
 /// What is left of the dot on a Turkish capital I, which some servers read as a plain `i`.
 const DOT_ABOVE: char = '\u{307}';
+/// The longest character in UTF-8, with such a dot after it.
+const MAX_BYTES_PER_LETTER: usize = 4 + DOT_ABOVE.len_utf8();
 
 /// The literal segments of all routes.
 #[derive(Default)]
@@ -18,6 +20,8 @@ pub(super) struct Literals {
     places: Vec<HashMap<String, Vec<String>>>,
     /// Some name with other letters folds to ASCII, as one with a sharp s does.
     concerns_ascii: bool,
+    /// The length of the longest folded name.
+    longest: usize,
 }
 
 impl Literals {
@@ -30,6 +34,7 @@ impl Literals {
                 }
                 let Some(name) = name else { continue };
                 let folded = fold(name);
+                literals.longest = literals.longest.max(folded.len());
                 literals.concerns_ascii |= folded.is_ascii() && !name.is_ascii();
                 let spellings = literals.places[place].entry(folded).or_default();
                 if !spellings.iter().any(|known| known.eq_ignore_ascii_case(name)) {
@@ -57,7 +62,8 @@ impl Literals {
             if own_names.next().flatten().is_some() {
                 continue;
             }
-            let spellings = folded_names(segment).filter_map(|name| names.get(&name)).flatten();
+            let spellings =
+                self.folded_names(segment).filter_map(|name| names.get(&name)).flatten();
             let known = found.len();
             for spelling in spellings.filter(|one| !one.as_bytes().eq_ignore_ascii_case(segment)) {
                 for index in 0..known {
@@ -73,14 +79,20 @@ impl Literals {
         }
         Some(found.split_off(1))
     }
-}
 
-/// What a segment could be called, after [`fold`]. Python reads the request line as Latin-1, and
-/// drops that code's white space from the target's end even if it completes a UTF-8 sequence.
-pub(super) fn folded_names(segment: &[u8]) -> impl Iterator<Item = String> {
-    let spaces = segment.iter().rev().take_while(|&&byte| matches!(byte, 0x85 | 0xA0)).count();
-    let trimmed = segment.get(..segment.len() - spaces).filter(|_| spaces > 0);
-    [Some(segment), trimmed].into_iter().flatten().map(|name| fold(&as_text(name)))
+    /// What a segment could be called, after [`fold`]. Python reads the request line as Latin-1, and
+    /// drops that code's white space from the target's end even if it completes a UTF-8 sequence.
+    pub fn folded_names(&self, segment: &[u8]) -> impl Iterator<Item = String> {
+        let spaces = segment.iter().rev().take_while(|&&byte| matches!(byte, 0x85 | 0xA0)).count();
+        let trimmed = segment.get(..segment.len() - spaces).filter(|_| spaces > 0);
+        // Folding is slow, so text that is too long to name a route is spared it.
+        let may_name = |name: &&[u8]| name.len() <= MAX_BYTES_PER_LETTER * self.longest;
+        [Some(segment), trimmed]
+            .into_iter()
+            .flatten()
+            .filter(may_name)
+            .map(|name| fold(&as_text(name)))
+    }
 }
 
 /// Reads the bytes that are not UTF-8 as Latin-1.
@@ -100,4 +112,21 @@ pub(super) fn fold(name: &str) -> String {
     }
     let letters = name.nfkd().filter(|&letter| letter != DOT_ABOVE);
     letters.flat_map(char::to_lowercase).flat_map(char::to_uppercase).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_segment_that_could_name_a_route_is_folded() {
+        let literals = Literals { longest: "ADMIN".len(), ..Literals::default() };
+        let names = |segment: &[u8]| literals.folded_names(segment).collect::<Vec<_>>();
+        assert_eq!(
+            names("\u{1d41a}\u{1d41d}\u{1d426}\u{1d422}\u{307}\u{1d427}".as_bytes()),
+            ["ADMIN"]
+        );
+        assert_eq!(names(&[&b"admin"[..], &[0xA0; 1000]].concat()), ["ADMIN"]);
+        assert!(names("\u{fdfa}".repeat(1000).as_bytes()).is_empty());
+    }
 }

@@ -5,7 +5,7 @@ use std::ptr;
 
 use http::Method;
 
-use super::letters::{fold, folded_names};
+use super::letters::fold;
 use super::patterns::Spelling;
 use super::table::{Router, Unroutable};
 use crate::config::path;
@@ -139,7 +139,8 @@ impl<'a, 'm> Lookup<'a, 'm> {
         }
         let depth = floor.path.iter().filter(|&&byte| byte == b'/').count();
         let names: HashSet<_> = readings.iter().flat_map(|reading| path::names(reading)).collect();
-        let names: HashSet<String> = names.iter().flat_map(|name| folded_names(name)).collect();
+        let names: HashSet<String> =
+            names.iter().flat_map(|name| self.router.literals.folded_names(name)).collect();
         let is_present = |name: &str| names.contains(&fold(name));
         let endings: HashSet<String> = (self.router.routes().iter())
             .map(|other| &other.matcher)
