@@ -48,6 +48,19 @@ def test_letters_beyond_ascii_do_not_hide_a_closed_route(start, tmp_path):
             assert fetch(gateway.port, quote(target)).endswith(b"open"), target
 
 
+def test_an_open_route_in_another_spelling_does_not_hide_a_closed_one_below_it(start, tmp_path):
+    port = free_port()
+    closed = ["/İzmir/admin", "/Équipe/{id}/keys"]
+    answers = "".join(f"respond {path.replace('{id}', '*')} closed\n" for path in closed)
+    with caddy(tmp_path, port, f"http://:{port} {{\nbind 127.0.0.1\n{answers}respond open\n}}\n"):
+        gateway = start(routes(port, closed, ["/izmir", "/équipe"]), tmp_path / "gateway")
+        for target in map(quote, ["/izmir/admin", "/équipe/7/keys", "/izmir/a/../admin"]):
+            assert fetch(port, target).endswith(b"closed"), target
+            assert fetch(gateway.port, target).startswith(b"HTTP/1.1 400"), target
+        for target in map(quote, ["/izmir", "/izmir/a", "/équipe/7"]):
+            assert fetch(gateway.port, target).endswith(b"open"), target
+
+
 def test_routes_that_differ_only_in_such_letters_stay_apart(start, upstream):
     gateway = start(routes(upstream.server_port, ["/maße"], ["/masse"]))
     assert fetch(gateway.port, "/masse").startswith(b"HTTP/1.1 200")

@@ -2,6 +2,7 @@
 
 mod syntax;
 
+use std::cmp::Reverse;
 use std::fmt;
 
 use http::Method;
@@ -110,6 +111,15 @@ impl Matcher {
             listed if listed.contains(method) => Some(0),
             listed => (method == Method::HEAD && listed.contains(&Method::GET)).then_some(1),
         }
+    }
+
+    /// Whether this one wins over `other` for a request that both match.
+    pub(super) fn outranks(&self, other: &Self, method: &Method) -> bool {
+        let precedence = |one: &Self| {
+            let literals: Vec<bool> = one.segments().map(|text| text.is_some()).collect();
+            (one.host.len(), literals.len(), literals, Reverse(one.rank(method)))
+        };
+        precedence(self) > precedence(other)
     }
 
     /// The method, host and path of a request that it matches. `None` stands for any.

@@ -51,17 +51,13 @@ impl Literals {
     }
 
     /// The decoded path with one or more segments spelled as some route spells them, or `None` if
-    /// there are too many such paths. The literal segments of its `own` route stay as they are.
-    pub fn respell(&self, path: &[u8], own: Option<&Route>) -> Option<Vec<Vec<u8>>> {
-        let mut own_names = own.into_iter().flat_map(|route| route.matcher.segments());
+    /// there are too many such paths.
+    pub fn respell(&self, path: &[u8]) -> Option<Vec<Vec<u8>>> {
         let mut found = vec![path.to_vec()];
         // Counted from the end, since earlier segments may have changed in length.
         let mut left = path.len();
         for (segment, names) in path.split(|&byte| byte == b'/').skip(1).zip(&self.places) {
             left = left.saturating_sub(1 + segment.len());
-            if own_names.next().flatten().is_some() {
-                continue;
-            }
             let spellings =
                 self.folded_names(segment).filter_map(|name| names.get(&name)).flatten();
             let known = found.len();

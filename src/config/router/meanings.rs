@@ -190,10 +190,14 @@ impl<'a, 'm> Lookup<'a, 'm> {
     fn respelled(&self, reading: &[u8], own: Option<&Route>) -> Option<Vec<&'a Route>> {
         let (decoded, mut routes) = (path::primary(reading), Vec::new());
         if self.router.literals.may_respell(&decoded) {
-            for spelling in self.router.literals.respell(&decoded, own)? {
+            for spelling in self.router.literals.respell(&decoded)? {
                 routes.extend(self.find(&spelling, Spelling::Exact));
                 routes.extend(self.find(&spelling, Spelling::Loose));
             }
+            // Such an upstream still matches `own` too, so only a closer match takes its place.
+            routes.retain(|route| {
+                own.is_none_or(|own| route.matcher.outranks(&own.matcher, self.method))
+            });
         }
         Some(routes)
     }
