@@ -183,41 +183,50 @@ impl Destination<'_> {
         })
     }
 
-    /// Whether what the caller proved on its own route is enough for `other`.
     fn admits(&self, other: &Route) -> bool {
-        let route = self.reach.route;
-        if other.is_fixed() && !std::ptr::eq(other, route) {
-            return false;
-        }
-        // The upstream would write there with this route's credential.
-        if !route.treatment.is_shared("sign_as", &other.treatment) {
-            return false;
-        }
-        if std::ptr::eq(other, route) || other.shadow {
-            return true;
-        }
-        if check_network(other, self.reach.request).is_err() {
-            return false;
-        }
-        if self.proved.iter().any(|one| other.access.denial(one).is_some()) {
-            return false;
-        }
-        if other.access.anonymous {
-            return true;
-        }
-        let Some(caller) = self.caller.filter(|caller| other.access.allows(caller)) else {
-            return false;
-        };
-        let names_caller = |group: &[Arc<Source>]| group[0].name == caller.source;
-        let is_enough = |proved: &[Arc<Source>]| {
-            other.access.groups.iter().filter(|group| names_caller(group)).any(|group| {
-                other.access.claims_source(group) == other.access.claims_source(proved)
-                    && group
-                        .iter()
-                        .all(|needed| proved.iter().any(|source| Arc::ptr_eq(source, needed)))
-            })
-        };
-        // The identity does not say which of the groups with its source the caller completed.
-        route.access.groups.iter().filter(|group| names_caller(group)).all(|group| is_enough(group))
+        admits(self.reach, self.caller, self.proved, other)
     }
+}
+
+/// Whether what the caller proved on its own route is enough for `other`.
+pub fn admits(
+    reach: Reach,
+    caller: Option<&Identity>,
+    proved: &[&Identity],
+    other: &Route,
+) -> bool {
+    let route = reach.route;
+    if other.is_fixed() && !std::ptr::eq(other, route) {
+        return false;
+    }
+    // The upstream would write there with this route's credential.
+    if !route.treatment.is_shared("sign_as", &other.treatment) {
+        return false;
+    }
+    if std::ptr::eq(other, route) || other.shadow {
+        return true;
+    }
+    if check_network(other, reach.request).is_err() {
+        return false;
+    }
+    if proved.iter().any(|one| other.access.denial(one).is_some()) {
+        return false;
+    }
+    if other.access.anonymous {
+        return true;
+    }
+    let Some(caller) = caller.filter(|caller| other.access.allows(caller)) else {
+        return false;
+    };
+    let names_caller = |group: &[Arc<Source>]| group[0].name == caller.source;
+    let is_enough = |proved: &[Arc<Source>]| {
+        other.access.groups.iter().filter(|group| names_caller(group)).any(|group| {
+            other.access.claims_source(group) == other.access.claims_source(proved)
+                && group
+                    .iter()
+                    .all(|needed| proved.iter().any(|source| Arc::ptr_eq(source, needed)))
+        })
+    };
+    // The identity does not say which of the groups with its source the caller completed.
+    route.access.groups.iter().filter(|group| names_caller(group)).all(|group| is_enough(group))
 }

@@ -113,7 +113,34 @@ pub fn check_route(
         return Err(Cause::BadRequest
             .because("`_method` in the query would change a method that was routed on"));
     }
+    if request.host.ends_with('.') {
+        check_default_site(reach, caller, proved)?;
+    }
     destination::check(reach, caller, proved)
+}
+
+/// Routes ignore a dot at the end of the host, but Caddy takes such a name for an unknown one and
+/// serves its default site. So the routes that have no `host` must admit the caller too.
+fn check_default_site(
+    reach: Reach,
+    caller: Option<&Identity>,
+    proved: &[&Identity],
+) -> Result<(), Refusal> {
+    let Reach { config, route, request } = reach;
+    let is_passable = |other: &Route| {
+        other.is_fixed()
+            || !reach.shares_upstream(other)
+            || destination::admits(reach, caller, proved, other)
+    };
+    let is_open = |method: &Method| match config.router.meanings("", method, request.path()) {
+        Ok(found) => is_passable(found.route) && found.others.into_iter().all(is_passable),
+        Err(why) => Refusal::from(why).cause == Cause::NoRoute,
+    };
+    match route.matcher.has_host("") || request.possible_methods().iter().all(is_open) {
+        true => Ok(()),
+        false => Err(Cause::BadRequest
+            .because("the host ends in a dot, so an upstream could take it for another route's")),
+    }
 }
 
 /// Refuses an override that names another method, unless that `is_harmless`.
