@@ -6,6 +6,8 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use bytes::BytesMut;
+use futures_util::future::BoxFuture;
+use futures_util::future::Either::{self, Left, Right};
 use rustls::ServerConfig;
 use tokio::io::{AsyncReadExt, BufReader};
 use tokio::time::timeout;
@@ -49,17 +51,20 @@ pub fn serve(
     (peer.listener, peer.slot, peer.socket) = (Some(listener), Some(slot), tcp);
     async move {
         let opening = boxed(|| open_in_time(&gateway, listener, socket, &mut peer, &draining));
-        let (transport, first) = match opening.await {
-            Ok(Opened::Http1(transport, first)) => (transport, first),
+        // Waiting inside the match would keep room for its subject too.
+        let serving: Either<_, BoxFuture<()>> = match opening.await {
+            Ok(Opened::Http1(transport, first)) => {
+                Left(http1::serve(&gateway, &peer, transport, first, &draining))
+            }
             Ok(Opened::Http2(transport, first)) => {
-                return boxed(|| http2::serve(gateway, peer, transport, first, draining)).await;
+                Right(boxed(|| http2::serve(gateway, peer, transport, first, draining)))
             }
             Ok(Opened::Refused(transport, refusal)) => {
-                return rarely(|| refuse(&gateway, &peer, transport, refusal, &draining)).await;
+                Right(rarely(|| refuse(&gateway, &peer, transport, refusal, &draining)))
             }
             Err(error) => return debug!("connection from {} did not start: {error}", peer.address),
         };
-        http1::serve(&gateway, &peer, transport, first, &draining).await
+        serving.await
     }
 }
 
