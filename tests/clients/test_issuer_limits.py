@@ -1,7 +1,14 @@
 """The limits that an authority's own certificate sets, which OpenSSL also enforces."""
 
+import contextlib
+import http.client
+import socket
+import ssl
+import time
+
 import pytest
-from authorities import CA, outcome, source
+from authorities import CA, LISTENER, outcome, source
+from harness import eventually
 
 EXPIRED = ["-days", "-1"]
 NO_SIGNING = "basicConstraints=CA:TRUE\nkeyUsage=digitalSignature"
@@ -9,6 +16,13 @@ NO_SIGNING = "basicConstraints=CA:TRUE\nkeyUsage=digitalSignature"
 
 def depth(count):
     return f"basicConstraints=CA:TRUE,pathlen:{count}"
+
+
+def renew(pki, name):
+    """Writes renewed.pem, with the same key and name, and valid from now."""
+    (pki.folder / "extensions").write_text(CA)
+    files = ["-in", f"{name}.csr", "-key", f"{name}.key", "-out", "renewed.pem"]
+    pki("x509", "-req", "-extfile", "extensions", *files)
 
 
 @pytest.mark.parametrize(
@@ -44,8 +58,30 @@ def test_an_expired_holder_in_ca_cannot_issue_itself_a_new_certificate(pki, star
     gateway = start(source("ca = 'old.pem'", upstream))
     assert "outside its validity dates" in outcome(gateway, "new")
 
-    (pki.folder / "extensions").write_text(CA)
-    files = ["-in", "old.csr", "-key", "old.key", "-extfile", "extensions", "-out", "renewed.pem"]
-    pki("x509", "-req", *files)
+    renew(pki, "old")
     gateway.reload("'old.pem'", "['old.pem', 'renewed.pem']")
     assert outcome(gateway, "new") == "new"
+
+
+def test_a_stream_outlives_the_renewal_of_its_authority(pki, start):
+    pki.make("alice", "root")
+    context = ssl.create_default_context(cafile=pki.folder / "server.pem")
+    context.load_cert_chain(pki.folder / "alice.pem", pki.folder / "alice.key")
+    with socket.create_server(("127.0.0.1", 0)) as origin:
+        origin.settimeout(20)
+        route = f"path = '/'\nauth = 'a'\nupstream = 'http://127.0.0.1:{origin.getsockname()[1]}'"
+        keys = "scheme = 'client-cert'\nca = 'root.pem'"
+        gateway = start(f"{LISTENER}[auth.a]\n{keys}\n[[route]]\n{route}")
+        client = http.client.HTTPSConnection("127.0.0.1", gateway.port, context=context, timeout=20)
+        client.request("GET", "/")
+        with contextlib.closing(client), origin.accept()[0] as served:
+            served.recv(65536)
+            served.sendall(b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\na")
+            response = client.getresponse()
+            assert response.read(1) == b"a"
+            admitted = time.time()
+            eventually(lambda: time.time() > admitted + 1.1, "a later second")
+            renew(pki, "root")
+            gateway.reload("'root.pem'", "'renewed.pem'")
+            served.sendall(b"b")
+            assert response.read() == b"b"

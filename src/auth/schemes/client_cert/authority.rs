@@ -16,6 +16,7 @@ use super::failure;
 use super::revocation::Revocations;
 use crate::auth::certificate::{ClientCertificate, Terms};
 use crate::auth::verdict::{Reason, Rejection};
+use crate::clock;
 use crate::crypto::{parse_certificate, pem};
 use crate::http::tls::{self, StandIns};
 use crate::settings::{FromValue, HasSchema, Schema, Value};
@@ -210,7 +211,8 @@ fn check_limits(issuers: &[X509Certificate], now: i64) -> Result<(), &'static st
     }
     let Some((top, between)) = issuers.split_last() else { return Ok(()) };
     let dates = top.validity();
-    if !(dates.not_before.timestamp()..=dates.not_after.timestamp()).contains(&now) {
+    // A stream is judged as of its admission, and the authority may have been renewed since.
+    if dates.not_before.timestamp() > now.max(clock::now()) || dates.not_after.timestamp() < now {
         return Err("its authority there is outside its validity dates; add a current \
                     certificate of that authority");
     }
