@@ -7,7 +7,7 @@ import ssl
 import time
 
 import pytest
-from authorities import CA, LISTENER, outcome, source
+from authorities import CA, CLIENT, LISTENER, outcome, source
 from harness import eventually
 
 EXPIRED = ["-days", "-1"]
@@ -85,3 +85,22 @@ def test_a_stream_outlives_the_renewal_of_its_authority(pki, start):
             gateway.reload("'root.pem'", "'renewed.pem'")
             served.sendall(b"b")
             assert response.read() == b"b"
+
+
+def test_name_constraints_reach_the_intermediates_in_ca(pki, start, upstream):
+    pki.make("root", extensions=CA + "nameConstraints=critical,permitted;DNS:partner.test")
+    pki.make("middle", "root", CA)
+    pki.make("lower", "middle", CA)
+    pki.make("partner", "lower", CLIENT + "subjectAltName=DNS:a.partner.test")
+    pki.make("bold", "lower", CLIENT + "subjectAltName=DNS:admin.test")
+    bundle = "".join(pki.read(f"{name}.pem") for name in ["lower", "middle", "root"])
+    (pki.folder / "bundle.pem").write_text(bundle)
+    for name, passes in [("partner", True), ("bold", False)]:
+        verified = pki("verify", "-CAfile", "bundle.pem", f"{name}.pem", check=False)
+        assert (verified.returncode == 0) == passes
+    gateway = start(source("ca = 'bundle.pem'\nsubject = 'dns'", upstream))
+    for file in ["pem", "chain"]:
+        assert outcome(gateway, "partner", file) == "a.partner.test"
+        assert "name constraints" in outcome(gateway, "bold", file)
+    gateway.reload("'bundle.pem'", "'lower.pem'")
+    assert outcome(gateway, "bold") == "admin.test"

@@ -27,6 +27,9 @@ const RECHECK_AFTER: u64 = 10;
 pub struct Authorities {
     certificates: Vec<CertificateDer<'static>>,
     roots: RootCertStore,
+    /// The certificates that are subject to another's name constraints. A chain must go on past
+    /// them, since webpki applies only the constraints on its path.
+    subordinates: Vec<CertificateDer<'static>>,
     revocations: Option<Revocations>,
     /// For each certificate, the index of its issuer. It is empty unless there are `revocations`.
     issuers: Vec<Option<usize>>,
@@ -43,7 +46,8 @@ impl FromValue for Authorities {
         let certificates = value.each(pem::load_certificates)?.concat();
         let roots = value.check(tls::roots(&certificates))?;
         let id = certificates.iter().fold(Sha256::new(), Sha256::chain_update).finalize().into();
-        Some(Self { certificates, roots, revocations: None, issuers: Vec::new(), id })
+        let subordinates = below_name_constraints(&certificates);
+        Some(Self { certificates, roots, subordinates, revocations: None, issuers: Vec::new(), id })
     }
 }
 
@@ -102,13 +106,15 @@ impl Authorities {
         now: Timestamp,
     ) -> Result<Terms, Rejection> {
         let time = UnixTime::since_unix_epoch(Duration::from_secs(now.as_second().unsigned_abs()));
-        let shown = StandIns::new(&certificate.leaf, &certificate.intermediates);
+        let intermediates = [&certificate.intermediates[..], &self.subordinates[..]].concat();
+        let shown = StandIns::new(&certificate.leaf, &intermediates);
         let leaf =
             EndEntityCert::try_from(&shown.leaf).map_err(|error| untrusted(certificate, error))?;
         // webpki offers each path that it has verified, until one is accepted.
         let last = RefCell::new(None);
         let accepts = |path: &VerifiedPath| {
             let anchor = self.roots.roots.iter().position(|root| std::ptr::eq(root, path.anchor()));
+            let anchor = anchor.filter(|&own| !self.subordinates.contains(&self.certificates[own]));
             let between = path.intermediate_certificates().map(|one| one.der());
             let below: Vec<_> = [certificate.leaf[..].into()].into_iter().chain(between).collect();
             let outcome =
@@ -182,6 +188,24 @@ fn has_issued(issuer: &X509Certificate, certificate: &X509Certificate) -> bool {
             certificate.tbs_certificate.as_ref(),
             &certificate.signature_value.data,
         )
+}
+
+/// Those of `all` that one with name constraints has issued, directly or through others of them.
+fn below_name_constraints(all: &[CertificateDer<'static>]) -> Vec<CertificateDer<'static>> {
+    let parsed: Vec<_> =
+        all.iter().filter_map(|der| Some((der, parse_certificate(der).ok()?))).collect();
+    let mut issuers: Vec<_> =
+        parsed.iter().map(|(_, own)| own).filter(|own| has_name_constraints(own)).collect();
+    let mut found = Vec::<CertificateDer<'static>>::new();
+    while let Some(issuer) = issuers.pop() {
+        for &(der, ref own) in &parsed {
+            if !found.contains(der) && has_issued(issuer, own) {
+                found.push(der.clone());
+                issuers.push(own);
+            }
+        }
+    }
+    found
 }
 
 /// Whether a certificate in `ca` may itself be a client's, although it may be marked as a CA.
