@@ -223,6 +223,25 @@ def test_the_folder_of_the_store_is_not_watched(start, tmp_path):
     assert [file["sender"] for file in stored(gateway)] == ["token:north"]
 
 
+@pytest.mark.parametrize(
+    "keys, message",
+    [
+        ("watch.local.path = 'data/nonces'", "nonce journal"),
+        ("watch.local.path = 'journal'", "nonce journal"),
+        ("inbox = 'link/new'\nwatch.local.path = 'other/new'", "is an inbox"),
+        ("inbox = 'new'\nwatch.local.path = 'other/../new'", "is an inbox"),
+    ],
+)
+def test_a_folder_that_the_gateway_fills_is_not_watched(tmp_path, keys, message):
+    (tmp_path / "other/nonces").mkdir(parents=True)
+    (tmp_path / "journal").symlink_to("other/nonces")
+    (tmp_path / "link").symlink_to("other")
+    config = "listen.address = '127.0.0.1:0'\n" + configure(tmp_path, keys)
+    (tmp_path / "countersign.toml").write_text(config)
+    result = cli(tmp_path, "check", check=False)
+    assert result.returncode != 0 and message in result.stderr
+
+
 def test_check_warns_of_a_folder_that_no_route_puts_to_work(tmp_path):
     config = "listen.address = '127.0.0.1:0'\n" + configure(tmp_path, "watch.local.path = 'in'")
     for service in ["exchange", "paste"]:

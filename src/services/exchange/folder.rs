@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use std::fs::Metadata;
 use std::io;
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -33,6 +33,8 @@ keys! {
 pub const GIVE_UP_AFTER: Duration = Duration::from_secs(600);
 /// The most files that are followed at once. The others get their turn as these are taken.
 const MAX_FOLLOWED: usize = 10_000;
+/// The name of the nonce journal's folder, in this gateway's `data_dir` or another's.
+const JOURNAL: &str = "nonces";
 
 #[derive(Clone)]
 pub struct WatchedFolder {
@@ -88,6 +90,11 @@ impl WatchedFolder {
                     "this folder holds the configuration, which would be sent out and deleted; choose another",
                 );
             }
+            if path.ends_with(JOURNAL) || real(&path).ends_with(JOURNAL) {
+                return item.fail(
+                    "a folder of this name holds a nonce journal, which would be sent out and deleted; choose another",
+                );
+            }
             let writers = Writers::of(&path);
             Some(Self { name: name.clone(), path, settle, ignore: ignore.clone(), writers })
         })
@@ -95,8 +102,21 @@ impl WatchedFolder {
 }
 
 fn is_same_folder(one: &Path, other: &Path) -> bool {
-    let real = |path: &Path| path.canonicalize().or_else(|_| std::path::absolute(path)).ok();
     real(one) == real(other)
+}
+
+/// The path without links and `..`, even if its last folders have yet to be made.
+fn real(path: &Path) -> PathBuf {
+    let mut found = PathBuf::new();
+    for part in std::path::absolute(path).unwrap_or_default().components() {
+        if part == Component::ParentDir {
+            found.pop();
+        } else {
+            found.push(part);
+            found = found.canonicalize().unwrap_or(found);
+        }
+    }
+    found
 }
 
 impl Stamp {
