@@ -242,6 +242,22 @@ def test_a_folder_that_the_gateway_fills_is_not_watched(tmp_path, keys, message)
     assert result.returncode != 0 and message in result.stderr
 
 
+def test_an_inbox_puts_no_file_into_a_watched_folder(start, tmp_path):
+    keys = """
+        inbox = "out"
+        inbox_name = "${/what/object}/file.h5"
+        watch.local = { path = "out/SCAN", settle = "200ms" }
+    """
+    gateway = start(configure(tmp_path, keys))
+    for kind in ["SCAN", "PVOL"]:
+        assert post(gateway, radar_file(kind=kind)).status_code == 200
+    assert "leads into a watched folder" in cli(tmp_path, "outbox", "list").stdout
+    assert files_below(tmp_path / "out") == ["PVOL/file.h5"]
+    gateway.reload("out/SCAN", "in")
+    assert cli(tmp_path, "outbox", "retry").stdout == "Due again: 1\n"
+    eventually((tmp_path / "out/SCAN/file.h5").exists, "the retry")
+
+
 def test_check_warns_of_a_folder_that_no_route_puts_to_work(tmp_path):
     config = "listen.address = '127.0.0.1:0'\n" + configure(tmp_path, "watch.local.path = 'in'")
     for service in ["exchange", "paste"]:

@@ -99,6 +99,11 @@ impl WatchedFolder {
             Some(Self { name: name.clone(), path, settle, ignore: ignore.clone(), writers })
         })
     }
+
+    /// Its path from `folder`, if it lies below that.
+    pub fn below(&self, folder: &Path) -> Option<PathBuf> {
+        real(&self.path).strip_prefix(real(folder)).ok().map(Path::to_path_buf)
+    }
 }
 
 fn is_same_folder(one: &Path, other: &Path) -> bool {

@@ -38,6 +38,8 @@ pub struct Inbox {
     pub names: Option<Names>,
     pub angles: Arc<ElevationAngles>,
     pub reader: OdimReader,
+    /// The watched folders below `folder`, as paths from it. A file put there would be deleted.
+    pub watched: Vec<PathBuf>,
 }
 
 /// Name patterns by object type.
@@ -53,7 +55,7 @@ impl Inbox {
         let angles =
             table.optional(&keys::elevation_angles).map_or_else(|| angles.clone(), Arc::new);
         let folder = table.require(&keys::path, "\"archive\"")?.parse()?;
-        Some(Self { folder, names, angles, reader: reader.clone() })
+        Some(Self { folder, names, angles, reader: reader.clone(), watched: Vec::new() })
     }
 
     /// An inbox with patterns takes only the object types that they are for.
@@ -65,7 +67,13 @@ impl Inbox {
     pub fn name(&self, file: &Metadata) -> Option<Result<PathBuf, String>> {
         let pattern =
             self.names.as_ref()?.of(file).ok_or("no name pattern is for its object type".into());
-        Some(pattern.and_then(|pattern| pattern.name(file, &self.angles)))
+        Some(pattern.and_then(|pattern| {
+            let name = pattern.name(file, &self.angles)?;
+            if self.watched.iter().any(|folder| name.parent() == Some(folder.as_path())) {
+                return Err("its name leads into a watched folder".to_owned());
+            }
+            Ok(name)
+        }))
     }
 
     /// Removes what a killed gateway had begun to write.

@@ -112,7 +112,7 @@ impl Exchange {
             .iter()
             .filter_map(|(name, value)| Subscription::load(name, value, sources, &watched_names))
             .collect();
-        let (node, couriers) = load_destinations(table, &reader, &subscriptions);
+        let (node, mut couriers) = load_destinations(table, &reader, &subscriptions);
         if subscriptions.is_empty() {
             subscriptions.push(Subscription::default());
         }
@@ -121,12 +121,20 @@ impl Exchange {
         }
         let inboxes: Vec<_> = couriers.iter().filter_map(Courier::inbox).collect();
         let folders: Vec<_> = inboxes.iter().map(|inbox| &*inbox.folder).collect();
-        let watched =
-            watched.iter().flat_map(|(name, value)| WatchedFolder::load(name, value, &folders));
+        let watched: Vec<_> = watched
+            .iter()
+            .filter_map(|(name, value)| WatchedFolder::load(name, value, &folders))
+            .flatten()
+            .collect();
         let needs_attributes = reader.sources.is_some()
             || inboxes.iter().any(|inbox| inbox.names.is_some())
             || couriers.iter().any(|courier| courier.selection.filter.is_some())
             || subscriptions.iter().any(|subscription| subscription.filter.is_some());
+        for courier in &mut couriers {
+            if let Destination::Inbox(inbox) = &mut courier.destination {
+                inbox.watched = watched.iter().filter_map(|one| one.below(&inbox.folder)).collect();
+            }
+        }
         let max_total = table.get(&keys::max_total).0;
         let content_types = table.optional(&keys::content_types).unwrap_or_default().0;
         let mut callers =
@@ -146,7 +154,7 @@ impl Exchange {
             content_types: content_types.iter().map(|kind| kind.to_ascii_lowercase()).collect(),
             odim: needs_attributes.then_some(reader),
             subscriptions,
-            watched: watched.flatten().collect(),
+            watched,
             couriers,
         }
     }
@@ -171,7 +179,13 @@ fn load_destinations(
     let (names, filter) = (table.optional(&keys::inbox_name), table.optional(&keys::inbox_filter));
     let folder = table.require_if(names.is_some() || filter.is_some(), &keys::inbox, "\"inbox\"");
     if let Some(folder) = folder.and_then(|value| value.parse()) {
-        let inbox = Inbox { folder, names, angles: Arc::clone(&angles), reader: reader.clone() };
+        let inbox = Inbox {
+            folder,
+            names,
+            angles: Arc::clone(&angles),
+            reader: reader.clone(),
+            watched: Vec::new(),
+        };
         couriers.push(courier(String::new(), Destination::Inbox(inbox), Selection::of(filter)));
     }
     for (name, value) in table.entries(&keys::inboxes) {
