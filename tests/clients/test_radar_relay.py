@@ -5,6 +5,7 @@ import contextlib
 import hashlib
 import http.server
 import json
+import sqlite3
 import ssl
 import threading
 
@@ -163,6 +164,33 @@ def test_a_duplicate_leaves_what_is_set_aside_for_another_peer(start, tmp_path):
         assert set_aside() == [1, 0]
         assert outbox(gateway, "retry", "--peer", "south") == ["Due again: 1"]
         eventually(lambda: south.bodies() == [b"volume"], "the retry")
+
+
+def test_a_removed_peers_week_counts_from_its_removal(start, tmp_path):
+    peer = f"peers.south.url = 'http://127.0.0.1:{free_port()}'"
+
+    def restart(gateway, keys):
+        """Eight days pass while the gateway is down."""
+        gateway.kill()
+        with contextlib.closing(sqlite3.connect(tmp_path / "data/records.sqlite")) as db, db:
+            db.execute("UPDATE outbox SET due_at = due_at - 8 * 86400")
+            db.execute("UPDATE counters SET value = value - 8 * 86400 WHERE name LIKE 'removed/%'")
+        return start(configure(tmp_path, NODE + keys, sources=False))
+
+    def kept(gateway):
+        return [file["sender"] for file in stored(gateway)]
+
+    gateway = start(configure(tmp_path, NODE + peer, sources=False))
+    assert post(gateway, b"owed").status_code == 200
+    # The peer comes back in between, so its second removal starts another week.
+    for keys in ["", peer, ""]:
+        gateway = restart(gateway, f"max_total = 100\n{keys}")
+        assert post(gateway, b"not owed", "south").status_code == 200
+        gateway.reload("max_total = 100", "max_total = 1")
+        eventually(lambda gateway=gateway: "token:south" not in kept(gateway), "a sweep")
+        assert kept(gateway) == ["token:north"]
+    gateway = restart(gateway, "max_total = 1")
+    eventually(lambda: not kept(gateway), "the end of the week")
 
 
 def test_refused_files_give_way_before_they_fill_the_quota(start, tmp_path):

@@ -115,11 +115,10 @@ impl Service for Exchange {
 
 impl Exchange {
     async fn sweep(&self, Context { records, .. }: &Context) -> Result<(), StoreError> {
-        for (peer, _) in records.backlog().await? {
-            if !self.couriers.iter().any(|courier| courier.name == peer) {
-                records.abandon_deliveries(&peer, now() - ABANDON_AFTER).await?;
-            }
-        }
+        let mut removed: Vec<_> =
+            records.backlog().await?.into_iter().map(|(peer, _)| peer).collect();
+        removed.retain(|peer| !self.couriers.iter().any(|courier| courier.name == *peer));
+        records.abandon_deliveries(&removed, now(), ABANDON_AFTER).await?;
         let ago = |age: Duration| now() - age.as_secs() as i64;
         let oldest = self.max_age.map_or(i64::MIN, ago);
         // Files that a peer refuses must not cause good ones to be refused for lack of room.

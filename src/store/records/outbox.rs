@@ -1,5 +1,7 @@
 //! Deliveries that are still owed. Whoever takes one moves its time ahead, as a lease.
 
+use std::collections::HashMap;
+
 use super::database::Records;
 use super::error::Stored;
 
@@ -58,9 +60,28 @@ impl Records {
         self.read().await?.all(sql!("SELECT peer, COUNT(*) FROM outbox GROUP BY peer")).await
     }
 
-    pub async fn abandon_deliveries(&self, peer: &str, due_before: i64) -> Stored {
-        self.change(sql!("DELETE FROM outbox WHERE peer = $1 AND due_at < $2", peer, due_before))
-            .await
-            .map(drop)
+    /// Drops the deliveries to each peer that has been among the `removed` for `grace` seconds. A
+    /// counter holds the time at which a peer was first among them.
+    pub async fn abandon_deliveries(&self, removed: &[String], now: i64, grace: i64) -> Stored {
+        let find = "SELECT name, value FROM counters WHERE name LIKE 'removed/%'";
+        let mark =
+            "INSERT INTO counters (name, value) VALUES ($1, $2) ON CONFLICT (name) DO NOTHING";
+        let abandon = "DELETE FROM outbox WHERE peer = $1 AND due_at < $2";
+        let marks = self.read().await?.all::<(String, i64)>(sql!(find)).await?;
+        let mut marks: HashMap<String, i64> = marks.into_iter().collect();
+        for peer in removed {
+            let name = format!("removed/{peer}");
+            let statement = match marks.remove(&name) {
+                None => sql!(mark, &name, now),
+                Some(since) if since < now - grace => sql!(abandon, peer, now - grace),
+                Some(_) => continue,
+            };
+            self.change(statement).await?;
+        }
+        // These peers are back, or are owed nothing.
+        for name in marks.into_keys() {
+            self.change(sql!("DELETE FROM counters WHERE name = $1", &name)).await?;
+        }
+        Ok(())
     }
 }
