@@ -193,7 +193,7 @@ impl Write for Spool {
 
 impl Drop for Spool {
     fn drop(&mut self) {
-        if self.is_empty() {
+        if self.tail.is_empty() && self.file.is_none() {
             return;
         }
         if self.file.is_some() {
@@ -274,5 +274,19 @@ impl Write for SpoolWriter<'_> {
 impl Seek for SpoolWriter<'_> {
     fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
         seek(&mut self.position, self.spool, to)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_empty_body_that_went_to_disk_gives_its_file_back() {
+        let (spools, folder) = (Spools::default().for_strangers(), tempfile::tempdir().unwrap());
+        spools.configure(u64::MAX, folder.path().into());
+        for _ in 0..2000 {
+            spools.open().spill(b"").unwrap();
+        }
     }
 }
