@@ -12,7 +12,7 @@ BENCH_PACKAGES := curl gnupg haproxy nghttp2-client nginx-light openssl postgres
 # The tests wait much of the time, so two run on each core.
 TEST_PROCESSES ?= $(shell echo $$(($$(nproc) < 4 ? 2 * $$(nproc) : 8)))
 
-.PHONY: run build test quick lint reference bench limits soak faults released fuzz deb image cmake tools
+.PHONY: run build test quick lint reference bench profile limits soak faults released fuzz deb image cmake tools
 
 run: cmake ## Start a gateway on loopback, and print requests to try
 	cargo build --bin countersign --example demo
@@ -52,6 +52,10 @@ bench: cmake .tools/python/installed .tools/envoy/installed ## Measure against H
 	cargo bench --no-run --bench verifiers
 	$(MAKE) build
 	python3 benches/compare.py $(ROWS)
+
+profile: cmake .tools/python/installed ## Record the profile that guides the release build
+	scripts/install-debian $(BENCH_PACKAGES)
+	scripts/record-profile
 
 limits: build tools ## Try the limits that take long to reach
 	COUNTERSIGN=$(CURDIR)/target/release/countersign pytest -m slow
