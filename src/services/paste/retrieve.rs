@@ -50,7 +50,7 @@ impl Pastes {
             _ => ReplyBody { length, pieces: context.records.content(id, 0..length) },
         };
         let is_text = paste.mime_type.starts_with("text/");
-        let mut reply = Reply::new(StatusCode::OK, &media_type::served(&paste.mime_type), body);
+        let mut reply = Reply::new(StatusCode::OK, media_type::served(&paste.mime_type), body);
         if is_text || paste.mime_type.starts_with("image/") {
             reply = reply.with("content-disposition", "inline");
         }
