@@ -8,6 +8,7 @@ import json
 import sqlite3
 import ssl
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import requests
@@ -19,6 +20,7 @@ from harness import cli, eventually, free_port, run
 from radar_files import radar_file, where
 from radar_node import configure, files_below, inline, metrics, post, stored
 from stores import Postgres
+from test_postgres import locked
 
 KEY = dsa_key((1024, 160))
 NODE = f"node_name = 'central'\nprivate_key = '''{KEY.export_key().decode()}'''\n"
@@ -139,6 +141,42 @@ def test_a_refused_file_is_set_aside_and_can_be_retried_or_dropped(start, tmp_pa
         assert outbox(gateway, "drop", "--peer", "down") == ["Dropped: 3"]
         eventually(lambda: not any(metrics(gateway).values()), "an empty outbox")
         assert len(stored(gateway)) == 3
+
+
+def test_a_retry_just_before_a_delivery_is_set_aside_keeps_it(start, tmp_path):
+    asked, may_refuse = threading.Event(), threading.Event()
+
+    def refuse_once(body):
+        if asked.is_set():
+            return 200
+        asked.set()
+        may_refuse.wait(60)
+        return 406
+
+    def waits(statement):
+        waiting = "SELECT query FROM pg_stat_activity WHERE wait_event_type = 'Lock'"
+        return statement in postgres.ask(waiting)
+
+    with Postgres() as postgres, Peer(refuse_once) as peer, ThreadPoolExecutor() as pool:
+        keys = f"""
+            set_aside_after = "0s"
+            peers.south.url = "{peer.url}"
+            [store]
+            postgres = "{postgres.url}"
+            postgres_timeout = 60
+        """
+        gateway = start(configure(tmp_path, NODE + keys, sources=False))
+        assert post(gateway, b"volume").status_code == 200
+        assert asked.wait(60)
+        # The retry and then the gateway queue up for the delivery's row.
+        row = "outbox IN ROW SHARE MODE; DO 'BEGIN PERFORM FROM outbox FOR UPDATE; END'"
+        with locked(postgres, row):
+            retry = pool.submit(outbox, gateway, "retry")
+            eventually(lambda: waits("INSERT INTO outbox"), "the retry's wait")
+            may_refuse.set()
+            eventually(lambda: waits("DELETE FROM outbox"), "the gateway's wait")
+        assert retry.result() == ["Due again: 1"]
+        eventually(lambda: peer.bodies() == [b"volume"], "the retry")
 
 
 def test_a_duplicate_leaves_what_is_set_aside_for_another_peer(start, tmp_path):

@@ -168,8 +168,9 @@ impl Courier {
                 records.postpone_delivery(&delivery, time).await?;
             }
             None => {
-                records.set_aside(&delivery).await?;
-                warn!("cannot deliver file {file} to {to}, and has set it aside: {why}");
+                if records.set_aside(&delivery).await? {
+                    warn!("cannot deliver file {file} to {to}, and has set it aside: {why}");
+                }
             }
         }
         Ok(())

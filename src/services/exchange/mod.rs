@@ -126,7 +126,9 @@ impl Exchange {
         while records.sweep_files(oldest, self.max_total).await? > crowded
             && let Some(delivery) = records.longest_refused().await?
         {
-            records.set_aside(&delivery).await?;
+            if !records.set_aside(&delivery).await? {
+                continue;
+            }
             let (file, to) = (&delivery.file, destination_label(&delivery.peer));
             warn!(
                 "has set file {file} aside early, because {to} refuses it and `quota` is nearly used up"

@@ -44,12 +44,20 @@ impl Records {
     }
 
     /// Takes a refused delivery out of the outbox, so that it does not keep its file from retention.
-    pub async fn set_aside(&self, Delivery { file, peer, .. }: &Delivery) -> Stored {
-        let statements = [
-            sql!("DELETE FROM outbox WHERE file = $1 AND peer = $2", file, peer),
-            sql!("UPDATE refusals SET set_aside = 1 WHERE file = $1 AND peer = $2", file, peer),
-        ];
-        self.change_all(statements).await.map(drop)
+    /// Returns `false`, and changes nothing, if its refusal has been forgotten, as after a retry.
+    pub async fn set_aside(&self, Delivery { file, peer, .. }: &Delivery) -> Stored<bool> {
+        let take = "DELETE FROM outbox WHERE file = $1 AND peer = $2";
+        let mark = "UPDATE refusals SET set_aside = 1 WHERE file = $1 AND peer = $2";
+        self.despite_full_disk(|mut session| async move {
+            session.execute(sql!(take, file, peer)).await?;
+            // In PostgreSQL, only a later statement sees a retry that the deletion waited for.
+            // Returning rolls the deletion back.
+            if !session.execute(sql!(mark, file, peer)).await? {
+                return Ok(false);
+            }
+            session.commit().await.map(|()| true)
+        })
+        .await
     }
 
     /// Of the deliveries that have been refused and tried again, the one that was refused first.
