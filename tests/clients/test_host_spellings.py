@@ -1,7 +1,8 @@
 """Host names that Caddy does not know, and serves from its default site."""
 
+import pytest
 from harness import Upstream, free_port
-from proxies import SHIPPED, behind, caddy
+from proxies import FIRST, SHIPPED, behind, caddy
 from wire import ask, message
 
 SECRET = "a-shared-secret-for-tests"
@@ -63,3 +64,16 @@ def test_a_final_dot_does_not_reach_a_proxys_closed_default_site(start, tmp_path
 def test_a_final_dot_passes_to_an_upstream_with_no_closed_site(start, upstream):
     gateway = start(routes(target(upstream.server_port), target(free_port())))
     assert get(gateway.port, "www.test.").status == 200
+
+
+@pytest.mark.parametrize("snippets", [SHIPPED, FIRST], ids=["shipped", "first"])
+def test_a_callers_header_does_not_hide_the_dot(start, tmp_path, upstream, snippets):
+    listener = start("mode = 'forward-auth'\n" + routes())
+    hiding = [("X-Original-Host", "www.test:80"), ("X-Original-URL", "http://www.test:80/")]
+    with Upstream() as closed:
+        sites = {"www.test": upstream.server_port, "": closed.server_port}
+        with behind(snippets / "Caddyfile", tmp_path, listener.port, sites) as proxy:
+            statuses = [get(proxy.port, "www.test.", header).status for header in hiding]
+        closed.shutdown()
+    assert statuses == [400, 400]
+    assert not closed.seen

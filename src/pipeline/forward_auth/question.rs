@@ -152,7 +152,9 @@ fn agreed_host<'a>(
         {
             return Err(Cause::BadRequest.because("the headers that name the host disagree"));
         }
-        if known.port.is_none() && next.port.is_some() {
+        // A caller's header must not hide the final dot that the proxy will choose a site by.
+        let hides_dot = known.host.ends_with('.') && !next.host.ends_with('.');
+        if known.port.is_none() && next.port.is_some() && !hides_dot {
             chosen = Some((written, next));
         }
     }
