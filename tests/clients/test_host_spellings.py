@@ -1,7 +1,7 @@
 """Host names that Caddy does not know, and serves from its default site."""
 
 import pytest
-from harness import Upstream, free_port
+from harness import Upstream, free_port, nginx
 from proxies import FIRST, SHIPPED, behind, caddy
 from wire import ask, message
 
@@ -77,3 +77,41 @@ def test_a_callers_header_does_not_hide_the_dot(start, tmp_path, upstream, snipp
         closed.shutdown()
     assert statuses == [400, 400]
     assert not closed.seen
+
+
+def test_a_final_dot_does_not_move_a_file_into_a_closed_default_site(start, tmp_path):
+    port, dav_port = free_port(), free_port()
+    (tmp_path / "site/inbox").mkdir(parents=True)
+    for name in "abc":
+        (tmp_path / "site/inbox" / name).write_text("a stranger's")
+    (tmp_path / "site/index").write_text("the owner's")
+    sites = (
+        f"http://www.test:{port} {{\nbind 127.0.0.1\nrespond open\n}}\n"
+        f"http://:{port} {{\nbind 127.0.0.1\nreverse_proxy 127.0.0.1:{dav_port}\n}}\n"
+    )
+    inbox = f"[[route]]\npath = '/inbox'\nauth = 'anonymous'\n{target(port)}"
+    gateway = start(routes(target(port), target(port)) + inbox, tmp_path / "gateway")
+
+    def move(name, destination, *headers):
+        lines = [("Host", "www.test."), ("Destination", destination), *headers]
+        return ask(gateway.port, message("MOVE", f"/inbox/{name}", lines)).status
+
+    dav = f"root {tmp_path}/site; dav_methods MOVE;"
+    with nginx(tmp_path, dav_port, dav), caddy(tmp_path, port, sites):
+        assert move("a", "/index") == 403
+        assert (tmp_path / "site/index").read_text() == "the owner's"
+        assert move("b", "/inbox/d") == 204
+        assert move("c", "/index", TOKEN) == 204
+
+
+def test_a_proxys_header_does_not_add_a_final_dot(start, tmp_path):
+    port = free_port()
+    site = (
+        f"http://:{port} {{\nbind 127.0.0.1\n"
+        "@open header X-Forwarded-Host www.test\nrespond @open open\nrespond closed\n}\n"
+    )
+    trusted = "[server]\ntrusted_proxies = '127.0.0.1'\n"
+    gateway = start(trusted + routes(target(port), target(port)), tmp_path / "gateway")
+    with caddy(tmp_path, port, site):
+        for host in ["www.test", "other.test", "www.test."]:
+            assert get(gateway.port, "www.test", ("X-Forwarded-Host", host)).body == b"open", host

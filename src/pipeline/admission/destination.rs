@@ -8,7 +8,7 @@ use http::Method;
 use super::network::check_network;
 use crate::auth::Identity;
 use crate::config::{Mode, Route, Source};
-use crate::pipeline::inspect::{Inspected, Reach, Reference};
+use crate::pipeline::inspect::{Inspected, Reach, Reference, host_readings};
 use crate::proxy::rewrite::{self, DestinationOrigin};
 use crate::refusal::{Cause, Refusal};
 
@@ -160,7 +160,9 @@ impl Destination<'_> {
         Ok(hosts.all(|host| {
             // A direct request for a translated path would reach the very same place.
             let is_direct = self.public.is_some() && host.eq_ignore_ascii_case(request.host);
-            !self.is_guarded(host, &public) && (is_direct || !self.is_guarded(host, &self.path))
+            host_readings(host).all(|host| {
+                !self.is_guarded(host, &public) && (is_direct || !self.is_guarded(host, &self.path))
+            })
         }))
     }
 

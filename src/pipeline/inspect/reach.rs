@@ -176,11 +176,16 @@ impl Reach<'_> {
 
     /// Whether such a request could belong to another route to the same upstream.
     fn is_anothers(&self, host: &str, method: &Method, path: &str) -> bool {
-        match self.config.router.resolve(host, method, path) {
+        host_readings(host).any(|host| match self.config.router.resolve(host, method, path) {
             Ok(other) => !std::ptr::eq(other, self.route) && self.shares_upstream(other),
             Err(why) => Refusal::from(why).cause != Cause::NoRoute,
-        }
+        })
     }
+}
+
+/// The host, and then the empty one if it ends in a dot, since that can lead to a default site.
+pub fn host_readings(host: &str) -> impl Iterator<Item = &str> {
+    std::iter::once(host).chain(host.ends_with('.').then_some(""))
 }
 
 fn are_few_and<T>(mut items: impl Iterator<Item = T>, holds: impl Fn(T) -> bool) -> bool {
