@@ -115,3 +115,25 @@ def test_a_proxys_header_does_not_add_a_final_dot(start, tmp_path):
     with caddy(tmp_path, port, site):
         for host in ["www.test", "other.test", "www.test."]:
             assert get(gateway.port, "www.test", ("X-Forwarded-Host", host)).body == b"open", host
+
+
+def test_a_final_dot_does_not_reach_a_hidden_path_of_the_default_site(start, tmp_path):
+    port = free_port()
+    sites = "".join(
+        f"http://{name}:{port} {{\nbind 127.0.0.1\nrespond {answer}\n}}\n"
+        for name, answer in [("www.test", "open"), ("", "hidden")]
+    )
+    config = "".join(
+        f"[[route]]\nauth = 'anonymous'\n{lines}\n"
+        for lines in [
+            f"host = 'www.test'\npath = '/'\n{target(port)}",
+            f"path = '/'\n{target(port)}",
+            "path = '/admin'\nrespond = { status = 404 }",
+            "path = '/robots.txt'\nrespond = { body = 'none' }",
+        ]
+    )
+    gateway = start(config, tmp_path / "gateway")
+    with caddy(tmp_path, port, sites):
+        for path, status in [("/robots.txt", 200), ("/admin", 400)]:
+            request = message("GET", path, [("Host", "www.test.")])
+            assert ask(gateway.port, request).status == status, path

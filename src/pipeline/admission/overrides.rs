@@ -5,7 +5,7 @@ use http::header::{AUTHORIZATION, CONNECTION, HeaderName};
 
 use super::destination;
 use crate::auth::{Carrier, Coverage, Identity, Reason};
-use crate::config::{Config, Mode, Route};
+use crate::config::{Config, Fixed, Mode, Route, Target};
 use crate::http::fields::list;
 use crate::http::message::fold;
 use crate::pipeline::forward_auth::{passed_on, question};
@@ -127,10 +127,12 @@ fn check_default_site(
     proved: &[&Identity],
 ) -> Result<(), Refusal> {
     let Reach { config, route, request } = reach;
-    let is_passable = |other: &Route| {
-        other.is_fixed()
-            || !reach.shares_upstream(other)
-            || destination::admits(reach, caller, proved, other)
+    let is_passable = |other: &Route| match &other.target {
+        // A fixed error is how a path of the upstream is hidden.
+        Target::Fixed(fixed) => {
+            !matches!(&**fixed, Fixed::Response(response) if response.status.as_u16() >= 400)
+        }
+        _ => !reach.shares_upstream(other) || destination::admits(reach, caller, proved, other),
     };
     let is_open = |method: &Method| match config.router.meanings("", method, request.path()) {
         Ok(found) => is_passable(found.route) && found.others.into_iter().all(is_passable),
