@@ -18,10 +18,14 @@ def depth(count):
     return f"basicConstraints=CA:TRUE,pathlen:{count}"
 
 
-def renew(pki, name):
+def renew(pki, name, issuer=None):
     """Writes renewed.pem, with the same key and name, and valid from now."""
     (pki.folder / "extensions").write_text(CA)
-    files = ["-in", f"{name}.csr", "-key", f"{name}.key", "-out", "renewed.pem"]
+    files = ["-in", f"{name}.csr", "-out", "renewed.pem"]
+    if issuer:
+        files += ["-CA", f"{issuer}.pem", "-CAkey", f"{issuer}.key"]
+    else:
+        files += ["-key", f"{name}.key"]
     pki("x509", "-req", "-extfile", "extensions", *files)
 
 
@@ -63,14 +67,17 @@ def test_an_expired_holder_in_ca_cannot_issue_itself_a_new_certificate(pki, star
     assert outcome(gateway, "new") == "new"
 
 
-def test_a_stream_outlives_the_renewal_of_its_authority(pki, start):
-    pki.make("alice", "root")
+@pytest.mark.parametrize("above", [None, "constrained"])
+def test_a_stream_outlives_the_renewal_of_its_authority(above, pki, start):
+    pki.make("constrained", extensions=CA + "nameConstraints=critical,permitted;DNS:partner.test")
+    pki.make("issuer", above, CA)
+    pki.make("alice", "issuer", CLIENT + "subjectAltName=DNS:a.partner.test")
     context = ssl.create_default_context(cafile=pki.folder / "server.pem")
     context.load_cert_chain(pki.folder / "alice.pem", pki.folder / "alice.key")
     with socket.create_server(("127.0.0.1", 0)) as origin:
         origin.settimeout(20)
         route = f"path = '/'\nauth = 'a'\nupstream = 'http://127.0.0.1:{origin.getsockname()[1]}'"
-        keys = "scheme = 'client-cert'\nca = 'root.pem'"
+        keys = "scheme = 'client-cert'\nca = ['issuer.pem', 'constrained.pem']"
         gateway = start(f"{LISTENER}[auth.a]\n{keys}\n[[route]]\n{route}")
         client = http.client.HTTPSConnection("127.0.0.1", gateway.port, context=context, timeout=20)
         client.request("GET", "/")
@@ -81,8 +88,8 @@ def test_a_stream_outlives_the_renewal_of_its_authority(pki, start):
             assert response.read(1) == b"a"
             admitted = time.time()
             eventually(lambda: time.time() > admitted + 1.1, "a later second")
-            renew(pki, "root")
-            gateway.reload("'root.pem'", "'renewed.pem'")
+            renew(pki, "issuer", above)
+            gateway.reload("'issuer.pem'", "'renewed.pem'")
             served.sendall(b"b")
             assert response.read() == b"b"
 

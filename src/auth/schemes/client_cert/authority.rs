@@ -105,7 +105,6 @@ impl Authorities {
         certificate: &ClientCertificate,
         now: Timestamp,
     ) -> Result<Terms, Rejection> {
-        let time = UnixTime::since_unix_epoch(Duration::from_secs(now.as_second().unsigned_abs()));
         let intermediates = [&certificate.intermediates[..], &self.subordinates[..]].concat();
         let shown = StandIns::new(&certificate.leaf, &intermediates);
         let leaf =
@@ -123,11 +122,22 @@ impl Authorities {
             last.replace(Some(outcome));
             is_accepted.then_some(()).ok_or(Error::UnknownIssuer)
         };
-        let failure = shown.verify(|algorithms| {
-            let (roots, usage) = (&self.roots.roots, KeyUsage::client_auth());
-            let chain = &shown.intermediates;
-            leaf.verify_for_usage(algorithms, roots, chain, time, usage, None, Some(&accepts)).err()
-        });
+        let failure_at = |second: i64| {
+            let time = UnixTime::since_unix_epoch(Duration::from_secs(second.unsigned_abs()));
+            shown.verify(|algorithms| {
+                let (roots, usage) = (&self.roots.roots, KeyUsage::client_auth());
+                let chain = &shown.intermediates;
+                leaf.verify_for_usage(algorithms, roots, chain, time, usage, None, Some(&accepts))
+                    .err()
+            })
+        };
+        let failure = match failure_at(now.as_second()) {
+            // A stream is judged as of its admission, and a subordinate may have been renewed since.
+            Some(Error::CertNotValidYet { .. }) if !self.subordinates.is_empty() => {
+                failure_at(clock::now())
+            }
+            failure => failure,
+        };
         match (failure, last.into_inner()) {
             (None, Some(outcome)) => outcome,
             (_, Some(Err(rejection))) => Err(rejection),
