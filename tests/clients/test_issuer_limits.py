@@ -111,3 +111,13 @@ def test_name_constraints_reach_the_intermediates_in_ca(pki, start, upstream):
         assert "name constraints" in outcome(gateway, "bold", file)
     gateway.reload("'bundle.pem'", "'lower.pem'")
     assert outcome(gateway, "bold") == "admin.test"
+
+
+def test_a_sha1_signature_does_not_free_an_intermediate_of_name_constraints(pki, start, upstream):
+    pki.make("root", extensions=CA + "nameConstraints=critical,permitted;DNS:partner.test")
+    pki.make("middle", "root", CA, signing=["-sha1"])
+    pki.make("bold", "middle", CLIENT + "subjectAltName=DNS:admin.test")
+    gateway = start(source("ca = ['root.pem', 'middle.pem']\nsubject = 'dns'", upstream))
+    assert outcome(gateway, "bold", "pem").startswith("bad_certificate")
+    gateway.reload("'root.pem', ", "")
+    assert outcome(gateway, "bold", "pem") == "admin.test"

@@ -206,10 +206,16 @@ fn below_name_constraints(all: &[CertificateDer<'static>]) -> Vec<CertificateDer
         all.iter().filter_map(|der| Some((der, parse_certificate(der).ok()?))).collect();
     let mut issuers: Vec<_> =
         parsed.iter().map(|(_, own)| own).filter(|own| has_name_constraints(own)).collect();
+    // A signature that cannot be checked, such as one with SHA-1, must not lift the constraints.
+    let is_unproven = |own: &X509Certificate| {
+        own.subject().as_raw() != own.issuer().as_raw()
+            && !parsed.iter().any(|(_, other)| has_issued(other, own))
+    };
     let mut found = Vec::<CertificateDer<'static>>::new();
     while let Some(issuer) = issuers.pop() {
         for &(der, ref own) in &parsed {
-            if !found.contains(der) && has_issued(issuer, own) {
+            let is_named = issuer.subject().as_raw() == own.issuer().as_raw();
+            if is_named && !found.contains(der) && (has_issued(issuer, own) || is_unproven(own)) {
                 found.push(der.clone());
                 issuers.push(own);
             }
