@@ -75,7 +75,8 @@ def test_a_callers_header_does_not_hide_the_dot(start, tmp_path, upstream, snipp
         with behind(snippets / "Caddyfile", tmp_path, listener.port, sites) as proxy:
             statuses = [get(proxy.port, "www.test.", header).status for header in hiding]
         closed.shutdown()
-    assert statuses == [400, 400]
+    # A question with `X-Original-URL` is taken for nginx's, which gets 403 in place of 400.
+    assert statuses == [400, 403 if snippets == FIRST else 400]
     assert not closed.seen
 
 
