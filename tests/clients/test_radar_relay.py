@@ -62,6 +62,11 @@ def outbox(gateway, *arguments):
     return cli(gateway.folder, "outbox", *arguments).stdout.splitlines()
 
 
+def waits(postgres, statement):
+    waiting = "SELECT query FROM pg_stat_activity WHERE wait_event_type = 'Lock'"
+    return statement in postgres.ask(waiting)
+
+
 def test_each_peer_gets_what_its_filter_passes(start, tmp_path):
     with Peer() as scans, Peer() as others:
         only_scans = where("/what/object", "in", ["SCAN"])
@@ -153,10 +158,6 @@ def test_a_retry_just_before_a_delivery_is_set_aside_keeps_it(start, tmp_path):
         may_refuse.wait(60)
         return 406
 
-    def waits(statement):
-        waiting = "SELECT query FROM pg_stat_activity WHERE wait_event_type = 'Lock'"
-        return statement in postgres.ask(waiting)
-
     with Postgres() as postgres, Peer(refuse_once) as peer, ThreadPoolExecutor() as pool:
         keys = f"""
             set_aside_after = "0s"
@@ -172,11 +173,58 @@ def test_a_retry_just_before_a_delivery_is_set_aside_keeps_it(start, tmp_path):
         row = "outbox IN ROW SHARE MODE; DO 'BEGIN PERFORM FROM outbox FOR UPDATE; END'"
         with locked(postgres, row):
             retry = pool.submit(outbox, gateway, "retry")
-            eventually(lambda: waits("INSERT INTO outbox"), "the retry's wait")
+            eventually(lambda: waits(postgres, "INSERT INTO outbox"), "the retry's wait")
             may_refuse.set()
-            eventually(lambda: waits("DELETE FROM outbox"), "the gateway's wait")
+            eventually(lambda: waits(postgres, "DELETE FROM outbox"), "the gateway's wait")
         assert retry.result() == ["Due again: 1"]
         eventually(lambda: peer.bodies() == [b"volume"], "the retry")
+
+
+def test_a_duplicate_keeps_a_delivery_that_is_being_set_aside(start, tmp_path):
+    asked, may_refuse = threading.Event(), threading.Event()
+
+    def refuse_once(body):
+        if asked.is_set():
+            return 200
+        asked.set()
+        may_refuse.wait(60)
+        return 406
+
+    def is_set_aside(peer):
+        return peer in postgres.ask("SELECT peer FROM refusals WHERE set_aside = 1")
+
+    with (
+        Postgres() as postgres,
+        Peer(refuse_once) as south,
+        Peer(lambda body: 406) as west,
+        ThreadPoolExecutor() as pool,
+    ):
+        keys = f"""
+            set_aside_after = "0s"
+            subscriptions.again.allow_duplicates = true
+            peers.south.url = "{south.url}"
+            peers.west.url = "{west.url}"
+            [store]
+            postgres = "{postgres.url}"
+            postgres_timeout = 60
+        """
+        gateway = start(configure(tmp_path, NODE + keys, sources=False))
+        assert post(gateway, b"volume").status_code == 200
+        assert asked.wait(60)
+        eventually(lambda: is_set_aside("west"), "the refusal from west")
+        # This row holds the duplicate up after it has found that south is owed the file already.
+        row = "outbox IN ROW SHARE MODE; INSERT INTO outbox SELECT id, 'west', 0, 0 FROM files"
+        with locked(postgres, row):
+            duplicate = pool.submit(post, gateway, b"volume")
+            eventually(lambda: waits(postgres, "INSERT INTO outbox"), "the duplicate's wait")
+            may_refuse.set()
+            eventually(
+                lambda: is_set_aside("south") or waits(postgres, "DELETE FROM outbox"),
+                "the refusal from south",
+            )
+        assert duplicate.result().status_code == 200
+        assert outbox(gateway, "retry", "--peer", "south") == ["Due again: 1"]
+        eventually(lambda: south.bodies() == [b"volume"], "the retry")
 
 
 def test_a_duplicate_leaves_what_is_set_aside_for_another_peer(start, tmp_path):

@@ -92,7 +92,9 @@ impl Session {
     }
 
     async fn owe(&mut self, id: &str, owed: &[(&str, i64)]) -> Stored {
-        let text = "INSERT INTO outbox (file, peer, attempts, due_at) VALUES ($1, $2, 0, $3) ON CONFLICT (file, peer) DO NOTHING";
+        // The update locks a delivery that is owed already, so nobody sets it aside meanwhile.
+        let text = "INSERT INTO outbox (file, peer, attempts, due_at) VALUES ($1, $2, 0, $3) \
+            ON CONFLICT (file, peer) DO UPDATE SET attempts = outbox.attempts";
         for &(peer, delay) in owed {
             self.execute(sql!(text, id, peer, crate::clock::now() + delay)).await?;
         }
