@@ -138,3 +138,57 @@ def test_a_final_dot_does_not_reach_a_hidden_path_of_the_default_site(start, tmp
         for path, status in [("/robots.txt", 200), ("/admin", 400)]:
             request = message("GET", path, [("Host", "www.test.")])
             assert ask(gateway.port, request).status == status, path
+
+
+@pytest.mark.parametrize(
+    ("own", "guarded", "path"),
+    [
+        ("path = '/'", "path = '/staff'\nstrip_prefix = true", "/admin"),
+        ("path = '/pub'\nstrip_prefix = true", "path = '/admin'", "/pub/admin"),
+    ],
+    ids=["guarded", "open"],
+)
+def test_a_final_dot_does_not_pass_where_a_route_moves_paths(start, tmp_path, own, guarded, path):
+    port = free_port()
+    sites = "".join(
+        f"http://{name}:{port} {{\nbind 127.0.0.1\nrespond /admin {answer}\n}}\n"
+        for name, answer in [("www.test", "open"), ("", "closed")]
+    )
+    config = (
+        f"[auth.a]\nscheme = 'bearer'\ntokens.a = '{SECRET}'\n"
+        f"[[route]]\nhost = 'www.test'\nauth = ['a', 'anonymous']\n{own}\n{target(port)}\n"
+        f"[[route]]\nauth = 'a'\n{guarded}\n{target(port)}\n"
+    )
+    gateway = start(config, tmp_path / "gateway")
+
+    def call(host, *headers):
+        return ask(gateway.port, message("GET", path, [("Host", host), *headers]))
+
+    with caddy(tmp_path, port, sites):
+        assert call("www.test").body == b"open"
+        assert call("www.test.", TOKEN).body == b"closed"
+        assert call("www.test.").status == 400
+
+
+def test_a_final_dot_does_not_pass_on_a_path_with_several_meanings(start, tmp_path):
+    port = free_port()
+    sites = "".join(
+        f"http://{name}:{port} {{\nbind 127.0.0.1\nrespond /admin {answer}\n}}\n"
+        for name, answer in [("www.test", "open"), ("", "closed")]
+    )
+    config = f"[auth.a]\nscheme = 'bearer'\ntokens.a = '{SECRET}'\ntokens.b = 'b{SECRET}'\n"
+    for lines in [
+        "path = '/'\nauth = 'a'",
+        "path = '/admin'\nauth = 'a'\nallow = ['a:b']",
+        "host = 'www.test'\npath = '/admin'\nauth = 'anonymous'",
+    ]:
+        config += f"[[route]]\n{lines}\n{target(port)}\n"
+    gateway = start(config, tmp_path / "gateway")
+
+    def call(host, token):
+        return ask(gateway.port, message("GET", "/ADMIN", [("Host", host), token]))
+
+    with caddy(tmp_path, port, sites):
+        assert call("www.test", TOKEN).body == b"open"
+        assert call("www.test.", ("Authorization", f"Bearer b{SECRET}")).body == b"closed"
+        assert call("www.test.", TOKEN).status == 400

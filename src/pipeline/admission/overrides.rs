@@ -127,6 +127,10 @@ fn check_default_site(
     proved: &[&Identity],
 ) -> Result<(), Refusal> {
     let Reach { config, route, request } = reach;
+    let has_no_host = |one: &&Route| one.matcher.has_host("");
+    if has_no_host(&route) && request.other_routes.iter().all(has_no_host) {
+        return Ok(());
+    }
     let is_passable = |other: &Route| match &other.target {
         // A fixed error is how a path of the upstream is hidden.
         Target::Fixed(fixed) => {
@@ -138,11 +142,25 @@ fn check_default_site(
         Ok(found) => is_passable(found.route) && found.others.into_iter().all(is_passable),
         Err(why) => Refusal::from(why).cause == Cause::NoRoute,
     };
-    match route.matcher.has_host("") || request.possible_methods().iter().all(is_open) {
+    // Where a route changes paths, the request's path does not say whose resource it reaches.
+    let defaults = || config.router.routes().iter().filter(has_no_host);
+    let is_moved = request.peer.mode == Mode::Proxy
+        && (moves_paths(route)
+            || defaults().any(|one| moves_paths(one) && reach.shares_upstream(one)));
+    match request.possible_methods().iter().all(is_open)
+        && (!is_moved || defaults().all(is_passable))
+    {
         true => Ok(()),
         false => Err(Cause::BadRequest
             .because("the host ends in a dot, so an upstream could take it for another route's")),
     }
+}
+
+/// Whether the route's upstream gets another path than the one that the client called.
+fn moves_paths(route: &Route) -> bool {
+    route.upstream().is_some_and(|upstream| {
+        upstream.strip_prefix || upstream.endpoints.iter().any(|one| !one.url.prefix.is_empty())
+    })
 }
 
 /// Refuses an override that names another method, unless that `is_harmless`.
