@@ -121,3 +121,18 @@ def test_a_sha1_signature_does_not_free_an_intermediate_of_name_constraints(pki,
     assert outcome(gateway, "bold", "pem").startswith("bad_certificate")
     gateway.reload("'root.pem', ", "")
     assert outcome(gateway, "bold", "pem") == "admin.test"
+
+
+def test_a_respelled_issuer_does_not_free_an_intermediate_of_name_constraints(pki, start, upstream):
+    pki.make("root", extensions=CA)
+    pki.make("middle", "root", CA)
+    pki.make("bold", "middle", CLIENT + "subjectAltName=DNS:admin.test")
+    (pki.folder / "limits").write_text(CA + "nameConstraints=critical,permitted;DNS:partner.test")
+    files = ["-in", "root.csr", "-key", "root.key", "-out", "renewed.pem"]
+    pki("x509", "-req", "-extfile", "limits", "-subj", "/CN=ROOT", *files)
+    chain = ["-CAfile", "renewed.pem", "-untrusted", "middle.pem", "bold.pem"]
+    assert "permitted subtree violation" in pki("verify", *chain, check=False).stderr
+    gateway = start(source("ca = ['renewed.pem', 'middle.pem']\nsubject = 'dns'", upstream))
+    assert outcome(gateway, "bold", "pem").startswith("bad_certificate")
+    gateway.reload("'renewed.pem', ", "")
+    assert outcome(gateway, "bold", "pem") == "admin.test"

@@ -188,11 +188,14 @@ fn fails(certificate: &ClientCertificate, why: &str) -> Rejection {
     Reason::BadCertificate.because(format!("certificate {sha1} fails against `ca`: {why}"))
 }
 
-/// A certificate that is signed with its own key has no issuer here.
 fn has_issued(issuer: &X509Certificate, certificate: &X509Certificate) -> bool {
+    issuer.subject().as_raw() == certificate.issuer().as_raw() && has_signed(issuer, certificate)
+}
+
+/// A certificate that is signed with its own key has no issuer here.
+fn has_signed(issuer: &X509Certificate, certificate: &X509Certificate) -> bool {
     let key = issuer.public_key().raw;
-    issuer.subject().as_raw() == certificate.issuer().as_raw()
-        && key != certificate.public_key().raw
+    key != certificate.public_key().raw
         && tls::is_signed_by(
             key,
             certificate.tbs_certificate.as_ref(),
@@ -215,7 +218,8 @@ fn below_name_constraints(all: &[CertificateDer<'static>]) -> Vec<CertificateDer
     while let Some(issuer) = issuers.pop() {
         for &(der, ref own) in &parsed {
             let is_named = issuer.subject().as_raw() == own.issuer().as_raw();
-            if is_named && !found.contains(der) && (has_issued(issuer, own) || is_unproven(own)) {
+            // The issuer's name may be spelled in another way, so its signature is enough.
+            if !found.contains(der) && (has_signed(issuer, own) || (is_named && is_unproven(own))) {
                 found.push(der.clone());
                 issuers.push(own);
             }
