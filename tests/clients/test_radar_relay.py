@@ -289,6 +289,29 @@ def test_refused_files_give_way_before_they_fill_the_quota(start, tmp_path):
         assert eventually(peer.bodies, "the relay") == [b"good"]
 
 
+def test_a_delivery_that_gives_way_during_a_try_can_be_retried(start, tmp_path):
+    tries, may_refuse, may_take = [], threading.Event(), threading.Event()
+
+    def refuse(body):
+        tries.append(body)
+        if len(tries) == 3:
+            may_refuse.wait(60)
+        return 200 if may_take.is_set() else 406
+
+    # West is down, which keeps the file in the store.
+    with Peer(refuse) as south, Peer(lambda body: 503) as west:
+        keys = f"max_total = 10\npeers.south.url = '{south.url}'\npeers.west.url = '{west.url}'"
+        gateway = start(configure(tmp_path, NODE + keys, sources=False))
+        assert post(gateway, b"a large volume").status_code == 200
+        eventually(lambda: "aside early" in str(gateway.messages()), "a sweep")
+        may_refuse.set()
+        refusal = "to south, and will try again"
+        eventually(lambda: str(gateway.messages()).count(refusal) == len(tries), "the last refusal")
+        may_take.set()
+        assert outbox(gateway, "retry", "--peer", "south") == ["Due again: 1"]
+        eventually(south.bodies, "the retry")
+
+
 def test_a_file_that_a_peer_hangs_up_on_counts_as_refused_when_others_pass(start, tmp_path):
     with Peer(lambda body: None if body == b"bad" else 200) as peer:
         keys = f"set_aside_after = 0\npeers.south.url = '{peer.url}'"

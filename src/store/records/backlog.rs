@@ -27,7 +27,8 @@ pub struct Undelivered {
 }
 
 impl Records {
-    /// Returns when the delivery was first refused.
+    /// Returns when the delivery was first refused. One that a sweep has set aside during the try
+    /// stays so, since it has left the outbox.
     pub async fn note_refusal(
         &self,
         Delivery { file, peer, attempts }: &Delivery,
@@ -35,7 +36,7 @@ impl Records {
         now: i64,
     ) -> Stored<i64> {
         let text = "INSERT INTO refusals (file, peer, attempts, first_at, reason, set_aside) VALUES ($1, $2, $3, $4, $5, 0) \
-            ON CONFLICT (file, peer) DO UPDATE SET attempts = $3, reason = $5, set_aside = 0 RETURNING first_at";
+            ON CONFLICT (file, peer) DO UPDATE SET attempts = $3, reason = $5 RETURNING first_at";
         self.despite_full_disk(|mut session| async move {
             let first_at = session.number(sql!(text, file, peer, attempts, now, reason)).await?;
             session.commit().await.map(|()| first_at)
