@@ -136,3 +136,45 @@ def test_a_respelled_issuer_does_not_free_an_intermediate_of_name_constraints(pk
     assert outcome(gateway, "bold", "pem").startswith("bad_certificate")
     gateway.reload("'renewed.pem', ", "")
     assert outcome(gateway, "bold", "pem") == "admin.test"
+
+
+def respell(pki, extensions):
+    """Writes renewed.pem, with the root's key and its name in capitals."""
+    (pki.folder / "limits").write_text(extensions)
+    files = ["-in", "root.csr", "-key", "root.key", "-out", "renewed.pem"]
+    pki("x509", "-req", "-extfile", "limits", "-subj", "/CN=ROOT", *files)
+
+
+def test_name_constraints_hold_over_sha1_and_a_respelled_issuer_together(pki, start, upstream):
+    pki.make("root", extensions=CA)
+    pki.make("middle", "root", CA, signing=["-sha1"])
+    pki.make("bold", "middle", CLIENT + "subjectAltName=DNS:admin.test")
+    respell(pki, CA + "nameConstraints=critical,permitted;DNS:partner.test")
+    gateway = start(source("ca = ['renewed.pem', 'middle.pem']\nsubject = 'dns'", upstream))
+    assert outcome(gateway, "bold", "pem").startswith("bad_certificate")
+
+
+@pytest.mark.parametrize(
+    "root, signing", [("renewed", []), ("root", ["-sha1"])], ids=["respelled", "sha1"]
+)
+def test_a_roots_list_reaches_the_intermediates_in_ca(root, signing, pki, start, upstream):
+    pki.make("root", extensions=CA)
+    pki.make("middle", "root", CA)
+    pki.make("lower", "middle", CA, signing=signing)
+    pki.make("alice", "lower")
+    respell(pki, CA)
+    (pki.folder / "lists.cnf").write_text(
+        "[ca]\ndefault_ca=a\n[a]\ndatabase=lists.txt\ndefault_md=sha256\ndefault_crl_days=2\n"
+    )
+    (pki.folder / "lists.txt").write_text("")
+    as_lower = ["ca", "-config", "lists.cnf", "-cert", "lower.pem", "-keyfile", "lower.key"]
+    as_root = ["ca", "-config", "lists.cnf", "-cert", f"{root}.pem", "-keyfile", "root.key"]
+    pki(*as_lower, "-gencrl", "-out", "lower.crl")
+    pki(*as_root, "-gencrl", "-out", "before.crl")
+    pki(*as_root, "-revoke", "middle.pem")
+    pki(*as_root, "-gencrl", "-out", "after.crl")
+    keys = f"ca = ['{root}.pem', 'middle.pem', 'lower.pem']\ncrl = ['lower.crl', 'before.crl']"
+    gateway = start(source(keys, upstream))
+    assert outcome(gateway, "alice", "pem") == "alice"
+    gateway.reload("before.crl", "after.crl")
+    assert outcome(gateway, "alice", "pem").startswith("revoked")

@@ -10,7 +10,7 @@ use rustls::pki_types::{CertificateDer, UnixTime};
 use sha2::{Digest, Sha256};
 use webpki::{EndEntityCert, Error, KeyUsage, VerifiedPath};
 use x509_parser::certificate::X509Certificate;
-use x509_parser::x509::X509Version;
+use x509_parser::x509::{X509Name, X509Version};
 
 use super::failure;
 use super::revocation::Revocations;
@@ -58,8 +58,7 @@ impl Authorities {
         let parsed = value.check(parsed.collect::<Result<Vec<_>, _>>())?;
         let revocations = Revocations::load(value, grace, &parsed)?;
         let id = Sha256::new_with_prefix(self.id).chain_update(revocations.id).finalize().into();
-        let issuer_of = |own| parsed.iter().position(|other| has_issued(other, own));
-        let issuers = parsed.iter().map(issuer_of).collect();
+        let issuers = parsed.iter().map(|own| issuer_among(&parsed, own)).collect();
         Some(Self { revocations: Some(revocations), issuers, id, ..self })
     }
 
@@ -188,6 +187,37 @@ fn fails(certificate: &ClientCertificate, why: &str) -> Rejection {
     Reason::BadCertificate.because(format!("certificate {sha1} fails against `ca`: {why}"))
 }
 
+/// The index of the certificate's issuer. Where the signature cannot be checked, as with SHA-1, the
+/// name is enough if only one key has it.
+fn issuer_among(all: &[X509Certificate], own: &X509Certificate) -> Option<usize> {
+    let by_name = || {
+        let mut named = all.iter().enumerate().filter(|(_, other)| may_be_named_by(other, own));
+        let (index, first) = named.next()?;
+        named.all(|(_, other)| other.public_key().raw == first.public_key().raw).then_some(index)
+    };
+    all.iter()
+        .position(|other| has_issued(other, own))
+        .or_else(|| all.iter().position(|other| has_signed(other, own)))
+        .or_else(by_name)
+}
+
+/// Whether the certificate names `issuer`, and not itself, in any spelling (RFC 5280, 7.1).
+fn may_be_named_by(issuer: &X509Certificate, certificate: &X509Certificate) -> bool {
+    certificate.subject().as_raw() != certificate.issuer().as_raw()
+        && folded(certificate.issuer()) == folded(issuer.subject())
+}
+
+/// A name's attributes, without letter case, spaces or the zero bytes of a wide encoding.
+fn folded(name: &X509Name) -> Vec<(String, Vec<u8>)> {
+    let mut attributes = Vec::new();
+    for one in name.iter_attributes() {
+        let mut text = one.as_slice().to_ascii_lowercase();
+        text.retain(|&byte| byte > b' ');
+        attributes.push((one.attr_type().to_id_string(), text));
+    }
+    attributes
+}
+
 fn has_issued(issuer: &X509Certificate, certificate: &X509Certificate) -> bool {
     issuer.subject().as_raw() == certificate.issuer().as_raw() && has_signed(issuer, certificate)
 }
@@ -210,14 +240,12 @@ fn below_name_constraints(all: &[CertificateDer<'static>]) -> Vec<CertificateDer
     let mut issuers: Vec<_> =
         parsed.iter().map(|(_, own)| own).filter(|own| has_name_constraints(own)).collect();
     // A signature that cannot be checked, such as one with SHA-1, must not lift the constraints.
-    let is_unproven = |own: &X509Certificate| {
-        own.subject().as_raw() != own.issuer().as_raw()
-            && !parsed.iter().any(|(_, other)| has_issued(other, own))
-    };
+    let is_unproven =
+        |own: &X509Certificate| !parsed.iter().any(|(_, other)| has_issued(other, own));
     let mut found = Vec::<CertificateDer<'static>>::new();
     while let Some(issuer) = issuers.pop() {
         for &(der, ref own) in &parsed {
-            let is_named = issuer.subject().as_raw() == own.issuer().as_raw();
+            let is_named = may_be_named_by(issuer, own);
             // The issuer's name may be spelled in another way, so its signature is enough.
             if !found.contains(der) && (has_signed(issuer, own) || (is_named && is_unproven(own))) {
                 found.push(der.clone());

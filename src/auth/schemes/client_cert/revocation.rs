@@ -1,6 +1,8 @@
 //! Judges certificates by a source's revocation lists.
 
 use std::collections::HashMap;
+use std::iter::Chain;
+use std::slice::Iter;
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -86,7 +88,7 @@ impl Revocations {
         // Revocations come first, since they are final whatever the state of the other lists.
         for (depth, (certificate, issuer)) in links() {
             let serial = certificate.serial.to_bytes_be();
-            let mut lists = self.of(certificate.issuer().as_raw()).iter();
+            let mut lists = self.of_link(certificate, issuer);
             if let Some(list) = lists.find(|list| list.has(&serial) && list.is_signed_by(issuer)) {
                 let what = if depth == 0 { "the certificate" } else { "an intermediate" };
                 return Err(revoked(what, &serial, list));
@@ -102,7 +104,7 @@ impl Revocations {
         }
         let mut end = i64::MAX;
         for (depth, (certificate, issuer)) in links() {
-            let lists = self.of(certificate.issuer().as_raw()).iter();
+            let lists = self.of_link(certificate, issuer);
             let covering: Vec<_> = lists.filter(|list| list.covers(certificate)).collect();
             if covering.is_empty() && depth > 0 {
                 continue;
@@ -121,6 +123,17 @@ impl Revocations {
             }
         }
         Ok(end)
+    }
+
+    /// The lists under the issuer's name, as either of the two certificates spells it.
+    fn of_link(
+        &self,
+        certificate: &X509Certificate,
+        issuer: &X509Certificate,
+    ) -> Chain<Iter<'_, RevocationList>, Iter<'_, RevocationList>> {
+        let (named, own) = (certificate.issuer().as_raw(), issuer.subject().as_raw());
+        let respelled = if named == own { &[][..] } else { self.of(own) };
+        self.of(named).iter().chain(respelled.iter())
     }
 
     fn of(&self, issuer: &[u8]) -> &[RevocationList] {
