@@ -178,3 +178,26 @@ def test_a_roots_list_reaches_the_intermediates_in_ca(root, signing, pki, start,
     assert outcome(gateway, "alice", "pem") == "alice"
     gateway.reload("before.crl", "after.crl")
     assert outcome(gateway, "alice", "pem").startswith("revoked")
+
+
+@pytest.mark.parametrize("roots", [["root", "renewed"], ["root"], []], ids=["both", "old", "none"])
+def test_a_list_counts_however_it_spells_its_issuer(roots, pki, start, upstream):
+    pki.make("root", extensions=CA)
+    pki.make("middle", "root", CA)
+    pki.make("alice", "middle")
+    respell(pki, CA)
+    (pki.folder / "lists.cnf").write_text(
+        "[ca]\ndefault_ca=a\n[a]\ndatabase=lists.txt\ndefault_md=sha256\ndefault_crl_days=2\n"
+    )
+    (pki.folder / "lists.txt").write_text("")
+    as_middle = ["ca", "-config", "lists.cnf", "-cert", "middle.pem", "-keyfile", "middle.key"]
+    as_root = ["ca", "-config", "lists.cnf", "-cert", "renewed.pem", "-keyfile", "root.key"]
+    pki(*as_middle, "-gencrl", "-out", "middle.crl")
+    pki(*as_root, "-gencrl", "-out", "before.crl")
+    pki(*as_root, "-revoke", "middle.pem")
+    pki(*as_root, "-gencrl", "-out", "after.crl")
+    files = [f"{name}.pem" for name in [*roots, "middle"]]
+    gateway = start(source(f"ca = {files}\ncrl = ['middle.crl', 'before.crl']", upstream))
+    assert outcome(gateway, "alice", "pem") == "alice"
+    gateway.reload("before.crl", "after.crl")
+    assert outcome(gateway, "alice", "pem").startswith("revoked")

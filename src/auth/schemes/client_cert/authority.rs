@@ -10,9 +10,10 @@ use rustls::pki_types::{CertificateDer, UnixTime};
 use sha2::{Digest, Sha256};
 use webpki::{EndEntityCert, Error, KeyUsage, VerifiedPath};
 use x509_parser::certificate::X509Certificate;
-use x509_parser::x509::{X509Name, X509Version};
+use x509_parser::x509::X509Version;
 
 use super::failure;
+use super::name::Folded;
 use super::revocation::Revocations;
 use crate::auth::certificate::{ClientCertificate, Terms};
 use crate::auth::verdict::{Reason, Rejection};
@@ -204,18 +205,7 @@ fn issuer_among(all: &[X509Certificate], own: &X509Certificate) -> Option<usize>
 /// Whether the certificate names `issuer`, and not itself, in any spelling (RFC 5280, 7.1).
 fn may_be_named_by(issuer: &X509Certificate, certificate: &X509Certificate) -> bool {
     certificate.subject().as_raw() != certificate.issuer().as_raw()
-        && folded(certificate.issuer()) == folded(issuer.subject())
-}
-
-/// A name's attributes, without letter case, spaces or the zero bytes of a wide encoding.
-fn folded(name: &X509Name) -> Vec<(String, Vec<u8>)> {
-    let mut attributes = Vec::new();
-    for one in name.iter_attributes() {
-        let mut text = one.as_slice().to_ascii_lowercase();
-        text.retain(|&byte| byte > b' ');
-        attributes.push((one.attr_type().to_id_string(), text));
-    }
-    attributes
+        && Folded::new(certificate.issuer()) == Folded::new(issuer.subject())
 }
 
 fn has_issued(issuer: &X509Certificate, certificate: &X509Certificate) -> bool {

@@ -3,6 +3,7 @@
 mod authority;
 mod failure;
 mod list;
+mod name;
 mod revocation;
 
 use std::collections::HashMap;

@@ -10,6 +10,7 @@ use sha2::{Digest, Sha256};
 use x509_parser::certificate::X509Certificate;
 
 use super::list::RevocationList;
+use super::name::Folded;
 use crate::auth::certificate::ClientCertificate;
 use crate::auth::verdict::{Reason, Rejection};
 use crate::clock::now;
@@ -17,7 +18,7 @@ use crate::crypto::pem;
 use crate::settings::{Material, Value};
 
 pub struct Revocations {
-    by_issuer: HashMap<Vec<u8>, Vec<RevocationList>>,
+    by_issuer: HashMap<Folded, Vec<RevocationList>>,
     /// Seconds for which a list counts after its `nextUpdate`.
     grace: i64,
     /// Tells these lists and terms from others.
@@ -38,7 +39,7 @@ impl Revocations {
         let mut by_issuer = HashMap::<_, Vec<_>>::new();
         for list in files.into_iter().flatten() {
             id.update(list.digest);
-            by_issuer.entry(list.issuer.clone()).or_default().push(list);
+            by_issuer.entry(Folded::read(&list.issuer)).or_default().push(list);
         }
         let loaded = Self { by_issuer, grace, id: id.finalize().into() };
         loaded.warn(value, authorities);
@@ -125,7 +126,7 @@ impl Revocations {
         Ok(end)
     }
 
-    /// The lists under the issuer's name, as either of the two certificates spells it.
+    /// The lists under the issuer's name, as either of the two certificates gives it.
     fn of_link(
         &self,
         certificate: &X509Certificate,
@@ -137,7 +138,7 @@ impl Revocations {
     }
 
     fn of(&self, issuer: &[u8]) -> &[RevocationList] {
-        self.by_issuer.get(issuer).map_or(&[], Vec::as_slice)
+        self.by_issuer.get(&Folded::read(issuer)).map_or(&[], Vec::as_slice)
     }
 
     /// The first Unix second at which the list no longer counts.
