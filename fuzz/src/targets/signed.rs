@@ -41,7 +41,10 @@ pub fn run(input: &[u8]) {
     let Some(draft) = Request::new(&sign(b""), body) else { return };
     let head = sign(&SOURCES.signed_text(source, &draft, body).unwrap_or_default());
     // These sources take a body that nothing covers.
-    check(source, &head, body, !matches!(source, "bots" | "gitlab" | "unsigned"));
+    let is_uncovered = matches!(source, "bots" | "gitlab" | "unsigned");
+    // Twilio signs the set of a form's fields, so one repeated field may turn into another.
+    let is_form = source == "twilio" && memchr::memmem::find(&head, b"bodySHA256=").is_none();
+    check(source, &head, body, !is_uncovered && !is_form);
 }
 
 /// The outcome must not depend on how the body is cut. What passes must fail with other keys, and
