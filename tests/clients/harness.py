@@ -132,12 +132,13 @@ class Gateway:
         return [json.loads(line) for line in lines if line.endswith("\n")]
 
     def verdict(self, response):
-        """The status, and the reason that the log gives for it."""
+        """The status, and the reason that the log gives for it. `entry` keeps the whole line."""
         wanted = response.headers["X-Request-ID"]
         entries = eventually(
             lambda: [e for e in self.log() if e["request_id"] == wanted], "a log line"
         )
-        return response.status_code, entries[0].get("reason")
+        self.entry = entries[0]
+        return response.status_code, self.entry.get("reason")
 
 
 class Upstream(http.server.ThreadingHTTPServer):

@@ -413,5 +413,5 @@ def test_a_secret_in_place_of_the_service_stays_out_of_the_log(serve):
     gateway = serve("service = 'orders'\n")
     for service in ["payments", SECRET]:
         assert send(gateway, *signed(gateway.url + "/", service=service))[0] == 401
-    assert "`payments`" in gateway.log()[0]["detail"]
+    assert "`payments`" in json.dumps(gateway.log())
     assert SECRET not in json.dumps(gateway.log())

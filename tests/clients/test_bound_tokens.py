@@ -118,7 +118,7 @@ def test_a_proof_must_fit_its_key_token_and_request(form, idp, start, upstream):
         ("`jti`", proof(url, token, jti=None)),
     ]:
         assert verdict(text) == (401, "bad_proof"), detail
-        assert detail in gateway.log()[-1]["detail"]
+        assert detail in gateway.entry["detail"]
     headers = {"Authorization": f"DPoP {token}", "DPoP": proof(url, token)}
     overridden = headers | {"X-HTTP-Method-Override": "DELETE"}
     assert requests.get(f"{gateway.url}/a~b/c", headers=overridden).status_code == 400

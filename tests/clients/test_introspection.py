@@ -124,7 +124,7 @@ def test_an_outage_gives_503_and_counts_as_no_failure(tmp_path, start, upstream)
         seen, unseen = idp.token("opaque"), idp.token("opaque")
         gateway.reload("'poster'", "'nobody'")
         assert call(gateway, seen) == (503, "issuer_unavailable")
-        assert "check `client_id`" in gateway.log()[-1]["detail"]
+        assert "check `client_id`" in gateway.entry["detail"]
         gateway.reload("'nobody'", "'poster'")
         assert call(gateway, seen) == (200, None)
     assert {call(gateway, unseen) for _ in range(3)} == {(503, "issuer_unavailable")}

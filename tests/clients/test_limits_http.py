@@ -171,7 +171,7 @@ def test_a_field_of_the_log(capped, upstream):
 
     def logged(length):
         gateway.verdict(requests.get(gateway.url + "/".ljust(length, "a")))
-        return len(gateway.log()[-1]["path"])
+        return len(gateway.entry["path"])
 
     assert edge(2048, logged) == (2048, 2048)
 

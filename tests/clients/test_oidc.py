@@ -106,14 +106,14 @@ def test_the_id_token_must_have_the_nonce(serve):
     gateway, person = serve(), Person()
     location = person.open(gateway.url).headers["Location"]
     refused = person.sign_in(location.replace("nonce=", "nonce=0"))
-    assert gateway.verdict(refused) == (401, "policy") and "`nonce`" in gateway.log()[-1]["detail"]
+    assert gateway.verdict(refused) == (401, "policy") and "`nonce`" in gateway.entry["detail"]
 
 
 def test_a_person_cannot_take_max_age_out_of_the_sign_in(serve):
     gateway, person = serve('request_parameters = { max_age = "60" }'), Person()
     location = person.open(gateway.url).headers["Location"]
     assert gateway.verdict(person.sign_in(location.replace("&max_age=60", ""))) == (401, "policy")
-    assert "`auth_time`" in gateway.log()[-1]["detail"] and not person.own_cookies()
+    assert "`auth_time`" in gateway.entry["detail"] and not person.own_cookies()
     assert person.sign_in(gateway.url).text == "staff"
 
 
@@ -143,10 +143,10 @@ def test_a_code_never_goes_to_another_provider(start, upstream, tmp_path):
 def test_the_providers_refusals_are_named_in_the_log(serve):
     gateway, person = serve(), Person()
     silent = person.sign_in(person.open(gateway.url).headers["Location"] + "&prompt=none")
-    assert gateway.verdict(silent)[0] == 403 and "login_required" in gateway.log()[-1]["detail"]
+    assert gateway.verdict(silent)[0] == 403 and "login_required" in gateway.entry["detail"]
     gateway.reload("the secret", "no secret")
     assert gateway.verdict(person.sign_in(gateway.url)) == (503, "issuer_unavailable")
-    assert "`client_secret`" in gateway.log()[-1]["detail"]
+    assert "`client_secret`" in gateway.entry["detail"]
 
 
 def test_tabs_sign_in_side_by_side_and_leave_few_cookies(serve):
@@ -318,7 +318,7 @@ def test_a_whole_redirect_url_behind_a_tls_terminator(start, upstream, tmp_path)
             assert response.status_code == status
 
         assert gateway.verdict(person.open(gateway.url, session)) == (401, "policy")
-        assert "another host" in gateway.log()[-1]["detail"]
+        assert "another host" in gateway.entry["detail"]
         person.open(f"{gateway.url}/a/oauth2/sign_out", host | session)
         assert gateway.verdict(requests.get(gateway.url, headers=host | session))[1] == "revoked"
 

@@ -204,7 +204,7 @@ def test_large_claims_are_split_over_cookies(sign_in, idp):
     assert person.get(gateway.url).ok and len(person.own_cookies()) == 1
 
     assert gateway.verdict(Person("huge").sign_in(gateway.url))[0] == 403
-    assert "send fewer claims" in gateway.log()[-1]["detail"]
+    assert "send fewer claims" in gateway.entry["detail"]
 
 
 def test_explain_uses_up_no_refresh_token(sign_in, idp, tmp_path):
